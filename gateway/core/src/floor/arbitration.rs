@@ -1,0 +1,182 @@
+//! Deciding on requests: grant, override, queue or deny (TS 24.380, 6.3.5.4.4).
+
+use floorcast_wire::floor::{DenyCause, RevokeCause};
+
+use super::burst::{Phase, Talker};
+use super::queue::{Request, Waiting};
+use super::{Floor, Level, Override, Rank, Timer};
+use crate::event::{Ending, Happening};
+use crate::plane::{Bar, Order};
+use crate::{LegId, Time};
+
+impl Floor {
+    /// Asks for the floor on a member's behalf, as its own Floor Request would.
+    pub fn handle_request(&mut self, leg: LegId, rank: Rank, now: Time) {
+        if self.members.contains_key(&leg) {
+            self.request(Request { leg, rank, ssrc: None, track: None, since: now }, now);
+            self.settle(now);
+        }
+    }
+
+    pub(super) fn request(&mut self, mut request: Request, now: Time) {
+        let leg = request.leg;
+        let profile = &self.members[&leg].profile;
+        request.rank = request.rank.capped(profile.ceiling);
+        if !profile.may_talk(&self.policy) {
+            return self.deny(&request, DenyCause::RECEIVE_ONLY);
+        }
+        match self.talker(leg).map(|talker| talker.phase) {
+            Some(Phase::Talking) => {
+                self.rerank(leg, |held| held.max(request.rank));
+                return self.send_granted(leg, now);
+            }
+            Some(Phase::Revoked) => return self.send_revocation(leg),
+            Some(Phase::HandingOver) => {
+                self.end_burst(leg, Ending::Release, now);
+                self.settle(now);
+            }
+            None => {}
+        }
+        if self.members.len() < 2 {
+            self.take_request(leg);
+            self.deny(&request, DenyCause::ONLY_ONE_PARTICIPANT);
+        } else if self.timers.is_running(Timer::RetryAfter(leg))
+            && request.rank.level == Level::Normal
+        {
+            self.deny(&request, DenyCause::RETRY_AFTER);
+        } else {
+            self.enqueue(request);
+        }
+    }
+
+    pub(super) fn request_implicitly(&mut self, leg: LegId, now: Time) {
+        let profile = &self.members[&leg].profile;
+        let has_room = self.talkers.len() < self.policy.slots()
+            || (profile.may_queue(&self.policy)
+                && self.queue.len() < self.policy.queue_depth.get() as usize);
+        if profile.may_talk(&self.policy) && has_room {
+            let rank = Rank { level: Level::Normal, ..profile.ceiling };
+            let request = Request { leg, rank, ssrc: None, track: None, since: now };
+            self.queue.insert(Waiting { request, assertive: false, accepted: false, told: None });
+        }
+    }
+
+    /// Every request enters the queue; settling takes out those that need not or may not wait.
+    fn enqueue(&mut self, request: Request) {
+        let leg = request.leg;
+        if self.queue.get(leg).is_none_or(|waiting| waiting.request.rank != request.rank) {
+            let accepted = self.queue.remove(leg).is_some_and(|waiting| waiting.accepted);
+            self.queue.insert(Waiting { request, assertive: true, accepted, told: None });
+        } else if self.members[&leg].profile.may_queue(&self.policy) {
+            self.send_position(leg, None);
+        }
+    }
+
+    /// Brings talkers and queue into line with the policy, and tells everyone concerned.
+    pub(super) fn settle(&mut self, now: Time) {
+        if self.members.len() >= 2 {
+            while self.grant_next(now) || self.override_one(now) {}
+            self.deny_those_who_cannot_wait();
+        }
+        if self.queue.len() == 0 {
+            self.finish_handovers(now);
+        }
+        if self.talkers.is_empty() && self.idle_sent.is_none() {
+            self.report(None, Happening::Idle);
+            self.timers.start(Timer::Inactivity, now + self.policy.inactivity.duration());
+            self.announce_idle(now);
+        }
+        self.publish_positions(now);
+        self.publish_bar();
+    }
+
+    fn grant_next(&mut self, now: Time) -> bool {
+        let Some(next) = self.queue.iter().next() else { return false };
+        let is_free = self.talkers.len() < self.policy.slots();
+        let opens_dual = match &self.talkers[..] {
+            [only] if self.policy.overriding == Override::Dual && only.phase == Phase::Talking => {
+                next.assertive && self.policy.overrides(next.request.rank, only.request.rank)
+            }
+            _ => false,
+        };
+        let leg = next.request.leg;
+        let granted = (is_free || opens_dual).then(|| self.take_request(leg)).flatten();
+        granted.map(|waiting| self.grant(waiting, !is_free, now)).is_some()
+    }
+
+    /// Revokes one talker for the first request that overrides and has no slot coming to it.
+    fn override_one(&mut self, now: Time) -> bool {
+        let Some(next) = self.queue.iter().nth(self.slots_coming_free()) else { return false };
+        let Some(weakest) = self.weakest_talker().filter(|_| self.is_overriding(next)) else {
+            return false;
+        };
+        self.revoke(weakest.request.leg, RevokeCause::PRE_EMPTED, true, now);
+        true
+    }
+
+    fn slots_coming_free(&self) -> usize {
+        self.talkers.iter().filter(|talker| talker.phase != Phase::Talking).count()
+    }
+
+    /// Of equals, the one who has talked longest.
+    pub(super) fn weakest_talker(&self) -> Option<&Talker> {
+        let talking = self.talkers.iter().filter(|talker| talker.phase == Phase::Talking);
+        talking.min_by_key(|talker| talker.request.rank)
+    }
+
+    /// The rank that a request must override. With a dual floor open, that is both talkers'.
+    fn rank_to_beat(&self) -> Option<Rank> {
+        let ranks = self.talkers.iter().map(|talker| talker.request.rank);
+        if self.policy.overriding == Override::Dual {
+            ranks.max()
+        } else {
+            self.weakest_talker().map(|talker| talker.request.rank)
+        }
+    }
+
+    fn is_overriding(&self, waiting: &Waiting) -> bool {
+        let beats = |held| self.policy.overrides(waiting.request.rank, held);
+        waiting.assertive && self.rank_to_beat().is_some_and(beats)
+    }
+
+    /// A request that overrides an outgoing talker waits for that slot, queueing or not. Any other
+    /// needs queueing, and if it is new, room.
+    fn deny_those_who_cannot_wait(&mut self) {
+        let outgoing = self.talkers.iter().filter(|talker| talker.phase != Phase::Talking);
+        let weakest_outgoing = outgoing.map(|talker| talker.request.rank).min();
+        let is_full = self.queue.len() > self.policy.queue_depth.get() as usize;
+        let verdict = |(place, waiting): (usize, &Waiting)| {
+            let Request { leg, rank, .. } = waiting.request;
+            let overrides = weakest_outgoing.is_some_and(|held| self.policy.overrides(rank, held));
+            if overrides && place < self.slots_coming_free() {
+                None
+            } else if !self.members[&leg].profile.may_queue(&self.policy) {
+                Some((leg, DenyCause::FLOOR_TAKEN))
+            } else {
+                (is_full && !waiting.accepted).then_some((leg, DenyCause::QUEUE_FULL))
+            }
+        };
+        for (leg, cause) in self.queue.iter().enumerate().filter_map(verdict).collect::<Vec<_>>() {
+            if let Some(waiting) = self.take_request(leg) {
+                self.deny(&waiting.request, cause);
+            }
+        }
+    }
+
+    fn deny(&mut self, request: &Request, cause: DenyCause) {
+        self.send_deny(request, cause);
+        self.report(request.leg, Happening::Denied { cause: cause.0, reason: cause.meaning() });
+    }
+
+    fn publish_bar(&mut self) {
+        let firmly_held = self.members.len() >= 2
+            && self.talkers.len() >= self.policy.slots()
+            && self.slots_coming_free() == 0;
+        let held = self.rank_to_beat().filter(|_| firmly_held);
+        let rank = held.and_then(|held| self.policy.withstands(held));
+        let bar = Bar { rank, indicator: self.indicator(Level::Normal) };
+        if self.bar.replace(bar) != Some(bar) {
+            self.order(Order::Bar(bar));
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! The arbiter's side of one participant (TS 24.380, 6.3.5).
+
+use floorcast_wire::floor::RevokeCause;
+
+use super::{Floor, Hears, Policy, Rank, Timer};
+use crate::event::{Dequeued, Ending, Happening};
+use crate::plane::{Order, Recipients, Refusal, Standing};
+use crate::value::Uri;
+use crate::{LegId, Time};
+
+/// What a member is entitled to.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Profile {
+    /// Its MCPTT ID.
+    pub user: Uri,
+    /// The highest level and priority it may ask for.
+    pub ceiling: Rank,
+    /// It can wait in the queue.
+    pub queueing: bool,
+    /// It may not talk.
+    pub receive_only: bool,
+    /// It may neither talk nor listen: it is barred, or on hold.
+    pub shut_out: bool,
+    /// It may talk in a broadcast call.
+    pub initiator: bool,
+    /// It may revoke talkers and cancel others' requests.
+    pub dispatcher: bool,
+    /// Whom it hears during a dual floor, if not as the policy says.
+    pub hears: Option<Hears>,
+}
+
+impl Profile {
+    /// An ordinary member: priority 0, and no queueing.
+    pub fn new(user: Uri) -> Self {
+        Self {
+            user,
+            ceiling: Rank::default(),
+            queueing: false,
+            receive_only: false,
+            shut_out: false,
+            initiator: false,
+            dispatcher: false,
+            hears: None,
+        }
+    }
+
+    pub(super) fn may_talk(&self, policy: &Policy) -> bool {
+        !self.receive_only && !self.shut_out && (self.initiator || !policy.broadcast)
+    }
+
+    pub(super) fn may_queue(&self, policy: &Policy) -> bool {
+        self.queueing && policy.has_queue()
+    }
+
+    pub(super) fn hears(&self, policy: &Policy) -> Hears {
+        self.hears.unwrap_or(policy.hears)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(super) struct Member {
+    pub(super) profile: Profile,
+    /// It asked for its unicast voice to stop.
+    pub(super) paused: bool,
+    /// It was told to stop sending and has not said that it did.
+    pub(super) revocation: Option<Revocation>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Revocation {
+    cause: RevokeCause,
+    sent: u32,
+}
+
+impl Floor {
+    /// Adds a member and tells it the state of the floor, or changes a member's profile.
+    ///
+    /// With `implicit_request`, a newcomer also asks for the floor at its highest priority. That
+    /// request never overrides a talker and is never denied (6.3.5.2).
+    pub fn handle_join(&mut self, leg: LegId, profile: Profile, implicit_request: bool, now: Time) {
+        let (was_shut_out, is_new) = match self.members.get_mut(&leg) {
+            Some(member) => (std::mem::replace(&mut member.profile, profile).shut_out, false),
+            None => {
+                self.members.insert(leg, Member { profile, paused: false, revocation: None });
+                self.report(leg, Happening::Joined);
+                (true, true)
+            }
+        };
+        self.reconcile(leg, now);
+        if is_new && implicit_request {
+            self.request_implicitly(leg, now);
+        }
+        let sequence = self.sequence;
+        self.settle(now);
+        let informed = self.sequence != sequence;
+        if was_shut_out && !informed && !self.members[&leg].profile.shut_out {
+            self.tell_state(leg, None);
+        }
+    }
+
+    /// Removes a member, ending its burst or its wait.
+    pub fn handle_leave(&mut self, leg: LegId, now: Time) {
+        let Some(member) = self.members.get_mut(&leg) else { return };
+        member.profile.shut_out = true;
+        self.publish_standing(leg);
+        self.dequeue(leg, Dequeued::Withdrawn);
+        self.end_burst(leg, Ending::Left, now);
+        self.close_tail(leg);
+        for timer in [Timer::Tail(leg), Timer::RevokeRepeat(leg), Timer::RetryAfter(leg)] {
+            self.timers.stop(timer);
+        }
+        self.members.remove(&leg);
+        self.last_talker.take_if(|last| *last == leg);
+        self.report(leg, Happening::Left);
+        self.settle(now);
+    }
+
+    /// The member sends voice without the floor.
+    pub fn handle_stray_voice(&mut self, leg: LegId, now: Time) {
+        let Some(member) = self.members.get(&leg) else { return };
+        // On an idle floor only the previous talker is told off (6.3.5.3.8); others' packets may
+        // be keep-alives.
+        let excused = self.talker(leg).is_some()
+            || self.timers.is_running(Timer::Tail(leg))
+            || (self.talkers.is_empty() && self.last_talker != Some(leg));
+        if !excused && member.revocation.is_none() && !member.profile.shut_out {
+            self.begin_revocation(leg, RevokeCause::NO_PERMISSION, now);
+        }
+    }
+
+    /// Takes away whatever the member holds that its profile or the policy no longer allows.
+    pub(super) fn reconcile(&mut self, leg: LegId, now: Time) {
+        let profile = &self.members[&leg].profile;
+        let (may_talk, ceiling) = (profile.may_talk(&self.policy), profile.ceiling);
+        self.publish_standing(leg);
+        if !may_talk {
+            self.cancel(leg, Dequeued::Cancelled);
+            self.revoke(leg, RevokeCause::NO_PERMISSION, false, now);
+            self.close_tail(leg);
+        }
+        self.queue.cap(leg, ceiling);
+        self.rerank(leg, |rank| rank.capped(ceiling));
+    }
+
+    pub(super) fn publish_standing(&mut self, leg: LegId) {
+        let Member { profile, paused, .. } = &self.members[&leg];
+        let refusal = if !profile.may_talk(&self.policy) {
+            Refusal::Always
+        } else if profile.may_queue(&self.policy) || self.timers.is_running(Timer::RetryAfter(leg))
+        {
+            Refusal::Never
+        } else {
+            Refusal::WhenOutranked(profile.ceiling)
+        };
+        let standing = Standing {
+            voice: !profile.shut_out && !paused,
+            notices: !profile.shut_out,
+            hears: profile.hears(&self.policy),
+            refusal,
+        };
+        self.order(Order::Standing(leg, standing));
+    }
+
+    pub(super) fn begin_revocation(&mut self, leg: LegId, cause: RevokeCause, now: Time) {
+        if let Some(member) = self.members.get_mut(&leg) {
+            member.revocation = Some(Revocation { cause, sent: 0 });
+            self.report(leg, Happening::Revoked { cause: cause.0, reason: cause.meaning() });
+            self.repeat_revocation(leg, now);
+        }
+    }
+
+    /// T8. Past the last repeat the revocation stays on record, so more voice does not restart it.
+    pub(super) fn repeat_revocation(&mut self, leg: LegId, now: Time) {
+        let revocation = self.members.get_mut(&leg).and_then(|member| member.revocation.as_mut());
+        let Some(revocation) = revocation else { return };
+        if revocation.sent >= self.policy.revoke_sends.get() {
+            return self.report(leg, Happening::Unresponsive);
+        }
+        revocation.sent += 1;
+        self.timers.start(Timer::RevokeRepeat(leg), now + self.policy.revoke_repeat.duration());
+        self.send_revocation(leg);
+    }
+
+    pub(super) fn send_revocation(&mut self, leg: LegId) {
+        if let Some(Revocation { cause, .. }) = self.members[&leg].revocation {
+            let message = self.revoke_message(leg, cause);
+            self.order(Order::Send(Recipients::Leg(leg), message));
+        }
+    }
+
+    pub(super) fn end_revocation(&mut self, leg: LegId) {
+        self.timers.stop(Timer::RevokeRepeat(leg));
+        if let Some(member) = self.members.get_mut(&leg) {
+            member.revocation = None;
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! The floor control server of one call (TS 24.380, 6.3.4 to 6.3.6).
+//!
+//! The specification's states are not stored but follow from two lists: the talkers and the queue.
+//! Every input edits those and then *settles* the floor, which grants, overrides and denies until
+//! the lists agree with the policy.
+
+mod arbitration;
+mod burst;
+mod inbound;
+mod member;
+mod messages;
+mod policy;
+mod queue;
+mod rank;
+#[cfg(test)]
+mod tests;
+mod timers;
+
+use std::collections::{BTreeMap, VecDeque};
+
+pub use member::Profile;
+pub use policy::{Hears, Override, Policy, PreEmption};
+pub use rank::{Level, Rank};
+
+use self::burst::Talker;
+use self::member::Member;
+use self::queue::Queue;
+use self::timers::{Timer, Timers};
+use crate::event::{Dequeued, Ending, Happening};
+use crate::plane::{Activity, Bar, Order};
+use crate::{LegId, Time};
+
+/// One call's arbiter.
+///
+/// Give it inputs through the `handle_*` methods. After each, take everything from
+/// [`poll_output`](Self::poll_output) and carry it out in order: that order opens a gate before
+/// its Floor Granted leaves. Call [`handle_timeout`](Self::handle_timeout) at
+/// [`next_deadline`](Self::next_deadline).
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Floor {
+    policy: Policy,
+    ssrc: u32,
+    members: BTreeMap<LegId, Member>,
+    /// Earliest first.
+    talkers: Vec<Talker>,
+    /// Former talkers whose gates are still open for their last packets, earliest first.
+    tails: Vec<LegId>,
+    last_talker: Option<LegId>,
+    queue: Queue,
+    timers: Timers,
+    /// One counter for the whole call, so that every copy of a notice is the same.
+    sequence: u16,
+    /// How often Floor Idle has gone out since the last grant; `None` while the members believe
+    /// that someone talks.
+    idle_sent: Option<u32>,
+    bar: Option<Bar>,
+    outputs: VecDeque<Output>,
+}
+
+/// Something an arbiter wants done or known.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Output {
+    /// For the data plane.
+    Order(Order),
+    /// For the event stream, with the leg that it concerns.
+    Event(Option<LegId>, Happening),
+}
+
+/// A leg that talks or waits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Claimant {
+    /// The leg.
+    pub leg: LegId,
+    /// The rank of its request.
+    pub rank: Rank,
+    /// When it was granted or queued.
+    pub since: Time,
+}
+
+impl Floor {
+    /// An idle floor with no members. `ssrc` goes in the header of its messages.
+    pub fn new(policy: Policy, ssrc: u32, now: Time) -> Self {
+        let mut floor = Self {
+            policy,
+            ssrc,
+            members: BTreeMap::new(),
+            talkers: Vec::new(),
+            tails: Vec::new(),
+            last_talker: None,
+            queue: Queue::default(),
+            timers: Timers::default(),
+            sequence: 0,
+            idle_sent: Some(0),
+            bar: None,
+            outputs: VecDeque::new(),
+        };
+        floor.timers.start(Timer::Inactivity, now + floor.policy.inactivity.duration());
+        floor.settle(now);
+        floor
+    }
+
+    /// Changes the rules. Running timers keep their deadlines.
+    pub fn handle_policy(&mut self, policy: Policy, now: Time) {
+        if policy == self.policy {
+            return;
+        }
+        self.policy = policy;
+        for leg in self.members.keys().copied().collect::<Vec<_>>() {
+            self.reconcile(leg, now);
+        }
+        self.shed_talkers(now);
+        self.settle(now);
+    }
+
+    /// Fires the timers that are due. `activity` tells when voice passed a talker's gate.
+    pub fn handle_timeout(&mut self, now: Time, activity: impl Fn(LegId) -> Option<Activity>) {
+        while let Some(timer) = self.first_due(now) {
+            self.fire(timer, now, &activity);
+        }
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) next has work.
+    pub fn next_deadline(&self) -> Option<Time> {
+        self.timers.running().next().map(|(due, _)| due)
+    }
+
+    /// The next thing to do or to report.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    /// Who holds the floor, earliest first.
+    pub fn talkers(&self) -> impl Iterator<Item = Claimant> {
+        self.talkers.iter().map(|talker| talker.request.claimant())
+    }
+
+    /// Who waits, next first.
+    pub fn queue(&self) -> impl Iterator<Item = Claimant> {
+        self.queue.iter().map(|waiting| waiting.request.claimant())
+    }
+
+    fn first_due(&self, now: Time) -> Option<Timer> {
+        self.timers.running().next().filter(|&(due, _)| due <= now).map(|(_, timer)| timer)
+    }
+
+    fn fire(&mut self, timer: Timer, now: Time, activity: &impl Fn(LegId) -> Option<Activity>) {
+        self.timers.stop(timer);
+        match timer {
+            Timer::EndOfMedia(leg) => self.check_for_silence(leg, activity(leg), now),
+            Timer::StopTalking(leg) => self.stop_overlong_burst(leg, now),
+            Timer::Grace(leg) => self.end_burst(leg, Ending::Revoked, now),
+            Timer::Inactivity => self.report(None, Happening::Inactive),
+            Timer::IdleRepeat => self.announce_idle(now),
+            Timer::RevokeRepeat(leg) => self.repeat_revocation(leg, now),
+            Timer::GrantedRepeat(leg) => self.repeat_grant(leg, now),
+            Timer::Warning(leg) => self.send_granted(leg, now),
+            Timer::Handover(leg) => self.end_burst(leg, Ending::Release, now),
+            Timer::Tail(leg) => self.close_tail(leg),
+            Timer::RetryAfter(leg) => self.publish_standing(leg),
+            Timer::QueueWait(leg) => _ = self.cancel(leg, Dequeued::Expired),
+        }
+        self.settle(now);
+    }
+
+    fn order(&mut self, order: Order) {
+        self.outputs.push_back(Output::Order(order));
+    }
+
+    fn report(&mut self, leg: impl Into<Option<LegId>>, happening: Happening) {
+        self.outputs.push_back(Output::Event(leg.into(), happening));
+    }
+}

@@ -1,0 +1,186 @@
+//! What must hold after every input, judged from the orders that the arbiter gave.
+
+use std::collections::BTreeMap;
+
+use floorcast_wire::floor::{DenyCause, Kind, Message};
+
+use super::request_at;
+use crate::event::Happening;
+use crate::floor::{Floor, Hears, Output, Rank, Timer};
+use crate::plane::{Audience, Bar, Gate, Order, Recipients, Refusal, Standing};
+use crate::{LegId, Time};
+
+macro_rules! require {
+    ($condition:expr, $($complaint:tt)*) => {
+        if !$condition {
+            return Err(format!($($complaint)*));
+        }
+    };
+}
+
+/// What a data plane would hold after carrying out the arbiter's orders.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+pub struct Mirror {
+    pub gates: BTreeMap<LegId, Gate>,
+    pub standings: BTreeMap<LegId, Standing>,
+    bar: Option<Bar>,
+    queue: Vec<(LegId, Rank)>,
+    /// A planted fault, to show that the checks can fail.
+    pub ignores_close_gate: bool,
+}
+
+/// What one input led to.
+#[derive(Default)]
+pub struct Effects {
+    pub messages: Vec<(LegId, Message)>,
+    pub events: Vec<(Option<LegId>, Happening)>,
+    pub opened: Vec<LegId>,
+}
+
+impl Mirror {
+    /// Carries out the arbiter's outputs, checking each step and the result.
+    pub fn follow(&mut self, floor: &mut Floor) -> Result<Effects, String> {
+        let mut effects = Effects::default();
+        while let Some(output) = floor.poll_output() {
+            match output {
+                Output::Order(order) => self.obey(order, floor, &mut effects)?,
+                Output::Event(leg, what) => effects.events.push((leg, what)),
+            }
+        }
+        self.standings.retain(|leg, _| floor.members.contains_key(leg));
+        self.check_gates(floor)?;
+        self.check_queue(floor)?;
+        check_progress(floor)?;
+        Ok(effects)
+    }
+
+    fn obey(&mut self, order: Order, floor: &Floor, effects: &mut Effects) -> Result<(), String> {
+        match order {
+            Order::OpenGate(leg, gate) => {
+                self.gates.insert(leg, gate);
+                effects.opened.push(leg);
+                require!(self.gates.len() <= floor.policy.most_gates(), "too many gates are open");
+            }
+            Order::AmendGate(leg, gate) => {
+                require!(self.gates.insert(leg, gate).is_some(), "a closed gate was amended");
+            }
+            Order::CloseGate(_) if self.ignores_close_gate => {}
+            Order::CloseGate(leg) => _ = self.gates.remove(&leg),
+            Order::Standing(leg, standing) => _ = self.standings.insert(leg, standing),
+            Order::Bar(bar) => self.bar = Some(bar),
+            Order::Send(Recipients::Leg(leg), message) => {
+                let is_early = message.kind == Kind::Granted && !self.gates.contains_key(&leg);
+                require!(!is_early, "Floor Granted left before the gate opened");
+                effects.messages.push((leg, message));
+            }
+            Order::Send(Recipients::Audience(audience, except), message) => {
+                let legs = self.audience(audience, except).filter(|(_, standing)| standing.notices);
+                effects.messages.extend(legs.map(|(leg, _)| (leg, message.clone())));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn audience(
+        &self,
+        audience: Audience,
+        except: Option<LegId>,
+    ) -> impl Iterator<Item = (LegId, Standing)> {
+        let deaf = match audience {
+            Audience::Everyone => None,
+            Audience::OfOverriding => Some(Hears::Overridden),
+            Audience::OfOverridden => Some(Hears::Overriding),
+        };
+        let legs = self.standings.iter().map(|(&leg, &standing)| (leg, standing));
+        legs.filter(move |(leg, standing)| Some(*leg) != except && Some(standing.hears) != deaf)
+    }
+
+    /// The cause with which a data plane would deny the leg's request by itself.
+    pub fn denial(&self, leg: LegId) -> Option<DenyCause> {
+        match self.standings.get(&leg)?.refusal {
+            Refusal::Always => Some(DenyCause::RECEIVE_ONLY),
+            Refusal::WhenOutranked(best) if !self.gates.contains_key(&leg) => {
+                (Some(best) <= self.bar?.rank).then_some(DenyCause::FLOOR_TAKEN)
+            }
+            _ => None,
+        }
+    }
+
+    /// A plane's denial must be what the arbiter would have sent, and all it would have done.
+    pub fn check_denial(&self, floor: &Floor, leg: LegId, now: Time) -> Result<(), String> {
+        let Some(cause) = self.denial(leg) else { return Ok(()) };
+        let mut asked = floor.clone();
+        asked.handle_message(leg, &request_at(Rank::HIGHEST.level, u8::MAX), now);
+        let answers = self.clone().follow(&mut asked)?.messages;
+        let agrees = matches!(&answers[..], [(to, deny)] if *to == leg
+            && deny.kind == Kind::Deny
+            && deny.cause() == Some(cause.0)
+            && deny.indicator() == self.bar.map(|bar| bar.indicator));
+        require!(agrees, "the plane denies {leg:?} with {cause}, the arbiter says {answers:?}");
+        require!(asked == *floor, "the plane denies {leg:?} a request that changes state");
+        Ok(())
+    }
+
+    fn check_gates(&self, floor: &Floor) -> Result<(), String> {
+        require!(self.gates.len() <= floor.policy.most_gates(), "too many gates are open");
+        let expected = floor.talkers.len() + floor.tails.len();
+        require!(self.gates.len() == expected, "the gates do not match the arbiter");
+        for talker in &floor.talkers {
+            let leg = talker.request.leg;
+            require!(self.gates.get(&leg) == Some(&talker.gate), "{leg:?} has the wrong gate");
+        }
+        for &tail in &floor.tails {
+            require!(floor.timers.is_running(Timer::Tail(tail)), "a tail would stay open");
+        }
+        for leg in self.gates.keys() {
+            require!(floor.members[leg].profile.may_talk(&floor.policy), "{leg:?} may not talk");
+        }
+        Ok(())
+    }
+
+    /// Ranks descend, and no request passes one of its own rank that was there before it.
+    fn check_queue(&mut self, floor: &Floor) -> Result<(), String> {
+        let queue: Vec<_> = floor.queue().map(|waiting| (waiting.leg, waiting.rank)).collect();
+        let arrival = |entry| self.queue.iter().position(|old| old == entry).unwrap_or(usize::MAX);
+        for pair in queue.windows(2) {
+            let in_order = pair[0].1 > pair[1].1
+                || (pair[0].1 == pair[1].1 && arrival(&pair[0]) <= arrival(&pair[1]));
+            require!(in_order, "the queue went from {:?} to {queue:?}", self.queue);
+        }
+        for (leg, _) in &queue {
+            require!(floor.talker(*leg).is_none(), "{leg:?} talks and waits");
+            require!(
+                queue.iter().filter(|(other, _)| other == leg).count() == 1,
+                "{leg:?} waits twice"
+            );
+        }
+        self.queue = queue;
+        Ok(())
+    }
+}
+
+fn check_progress(floor: &Floor) -> Result<(), String> {
+    let has_room = floor.talkers.len() < floor.policy.slots() && floor.members.len() >= 2;
+    require!(!has_room || floor.queue.len() == 0, "a request waits for a free floor");
+    for talker in floor.talkers() {
+        require!(floor.timers.is_running(Timer::EndOfMedia(talker.leg)), "T1 is not running");
+    }
+    require!(floor.talkers.is_empty() == floor.idle_sent.is_some(), "Floor Idle is out of step");
+    Ok(())
+}
+
+/// If every client falls silent, the timers alone must bring the floor to rest.
+pub fn check_comes_to_rest(floor: &Floor, mirror: &Mirror, mut now: Time) -> Result<(), String> {
+    let (mut floor, mut mirror) = (floor.clone(), mirror.clone());
+    for _ in 0..1000 {
+        let Some(due) = floor.next_deadline() else {
+            let waits = floor.queue.len() > 0 && floor.members.len() >= 2;
+            require!(mirror.gates.is_empty() && !waits, "the floor is stuck");
+            return Ok(());
+        };
+        now = now.max(due);
+        floor.handle_timeout(now, |_| None);
+        mirror.follow(&mut floor)?;
+    }
+    Err("the timers never stop".into())
+}

@@ -1,0 +1,67 @@
+//! The timers of one call's floor.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::{LegId, Time};
+
+/// Every timer, with its name in TS 24.380, 11.1.3, where it has one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) enum Timer {
+    /// T1, or T11 for an overriding talker.
+    EndOfMedia(LegId),
+    /// T2, or T12 for an overriding talker.
+    StopTalking(LegId),
+    /// T3.
+    Grace(LegId),
+    /// T4.
+    Inactivity,
+    /// T7.
+    IdleRepeat,
+    /// T8.
+    RevokeRepeat(LegId),
+    /// T20.
+    GrantedRepeat(LegId),
+    /// The talker is told how much time is left.
+    Warning(LegId),
+    /// The next in the queue has waited long enough for this talker's last packets.
+    Handover(LegId),
+    /// While it runs, voice from a former talker is no offence.
+    Tail(LegId),
+    /// While it runs, a talker who overran the limit is denied.
+    RetryAfter(LegId),
+    /// The longest wait in the queue.
+    QueueWait(LegId),
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+pub(super) struct Timers {
+    due: BTreeMap<Timer, Time>,
+    in_order: BTreeSet<(Time, Timer)>,
+}
+
+impl Timers {
+    pub(super) fn start(&mut self, timer: Timer, due: Time) {
+        self.stop(timer);
+        self.due.insert(timer, due);
+        self.in_order.insert((due, timer));
+    }
+
+    pub(super) fn stop(&mut self, timer: Timer) {
+        if let Some(due) = self.due.remove(&timer) {
+            self.in_order.remove(&(due, timer));
+        }
+    }
+
+    pub(super) fn due(&self, timer: Timer) -> Option<Time> {
+        self.due.get(&timer).copied()
+    }
+
+    pub(super) fn is_running(&self, timer: Timer) -> bool {
+        self.due.contains_key(&timer)
+    }
+
+    /// The running timers, earliest first.
+    pub(super) fn running(&self) -> impl Iterator<Item = (Time, Timer)> {
+        self.in_order.iter().copied()
+    }
+}

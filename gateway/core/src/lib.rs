@@ -1,0 +1,28 @@
+//! Calls and floor control, with no I/O and no clock.
+//!
+//! [`floor::Floor`] arbitrates one call. [`Switchboard`] keeps every call by name and turns the
+//! arbiters' decisions into orders for a [`plane::Plane`], which moves the packets.
+#![forbid(unsafe_code)]
+
+mod error;
+pub mod event;
+pub mod floor;
+pub mod plane;
+pub mod spec;
+mod switchboard;
+mod time;
+pub mod value;
+pub mod view;
+
+pub use error::Error;
+pub use switchboard::{Limits, Put, Switchboard};
+pub use time::Time;
+
+/// Identifies a call. Never reused.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CallId(pub u64);
+
+/// Identifies a leg: one client's part in one call. Never reused, so late news of a leg that has
+/// left cannot be taken for another's.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LegId(pub u64);

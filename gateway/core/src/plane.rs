@@ -1,0 +1,173 @@
+//! What the core asks of a data plane, and what it hears back.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use floorcast_wire::floor::{DenyCause, Indicator, Message};
+use serde::Serialize;
+
+use crate::floor::{Hears, Rank};
+use crate::spec::{CallSpec, LegSpec};
+use crate::{CallId, Error, LegId, Time};
+
+/// Moves packets as the core directs. Each method takes effect before it returns, and one that
+/// fails changes nothing.
+pub trait Plane {
+    /// Adds a call or changes its settings.
+    fn put_call(&mut self, call: CallId, spec: &CallSpec, ssrc: u32) -> Result<(), Error>;
+
+    /// Removes a call and its legs.
+    fn remove_call(&mut self, call: CallId);
+
+    /// Adds a leg, which receives nothing until its first [`Order::Standing`], or changes one.
+    fn put_leg(&mut self, call: CallId, leg: LegId, spec: &LegSpec) -> Result<(), Error>;
+
+    /// Removes a leg.
+    fn remove_leg(&mut self, leg: LegId);
+
+    /// Carries out a decision of the call's arbiter.
+    fn apply(&mut self, call: CallId, order: Order);
+
+    /// When voice passed the leg's gate since it was last opened.
+    fn activity(&self, leg: LegId) -> Option<Activity>;
+
+    /// How the leg is connected.
+    fn connection(&self, leg: LegId) -> Option<Connection>;
+}
+
+/// A decision of an arbiter.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Order {
+    /// Forward the leg's voice, as a new burst.
+    OpenGate(LegId, Gate),
+    /// Change the terms of the burst in progress.
+    AmendGate(LegId, Gate),
+    /// Stop forwarding the leg's voice.
+    CloseGate(LegId),
+    /// Change what the leg receives and which of its requests are hopeless.
+    Standing(LegId, Standing),
+    /// Change what the plane needs to deny a hopeless request.
+    Bar(Bar),
+    /// Send a floor message. A leg receives its messages in the order they were given.
+    Send(Recipients, Message),
+}
+
+/// The terms on which a leg's voice is forwarded.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Gate {
+    /// The gate shuts itself at this time, should the arbiter be gone.
+    pub until: Time,
+    /// It also shuts this long after the burst's first packet.
+    pub limit: Duration,
+    /// Who hears it. The talker never does.
+    pub audience: Audience,
+    /// The burst is marked with the emergency DSCP.
+    pub urgent: bool,
+}
+
+/// A part of a call's members.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Audience {
+    /// All of them.
+    Everyone,
+    /// Those who hear the overriding talker of a dual floor.
+    OfOverriding,
+    /// Those who hear the overridden one.
+    OfOverridden,
+}
+
+/// Who gets a floor message.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Recipients {
+    /// One leg.
+    Leg(LegId),
+    /// An audience, less one leg.
+    Audience(Audience, Option<LegId>),
+}
+
+/// A leg's place in the call.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Standing {
+    /// It receives voice.
+    pub voice: bool,
+    /// It receives the messages sent to an audience.
+    pub notices: bool,
+    /// Which audiences of a dual floor it is in.
+    pub hears: Hears,
+    /// Which of its requests the plane may deny.
+    pub refusal: Refusal,
+}
+
+/// When the answer to a leg's Floor Request is certain and changes nothing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Refusal {
+    /// Never: the arbiter must see each one.
+    Never,
+    /// Always, with [`DenyCause::RECEIVE_ONLY`].
+    Always,
+    /// When the [`Bar`] is at or above this rank, the leg's best, and its gate is closed; with
+    /// [`DenyCause::FLOOR_TAKEN`].
+    WhenOutranked(Rank),
+}
+
+/// The call's half of a [`Refusal`]. A change of talker changes only this.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Bar {
+    /// While the floor is firmly held: the highest rank that cannot take it.
+    pub rank: Option<Rank>,
+    /// The Floor Indicator of a Floor Deny.
+    pub indicator: Indicator,
+}
+
+/// The first and the latest packet of a burst.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Activity {
+    /// When the first one passed.
+    pub first: Time,
+    /// When the latest one passed.
+    pub last: Time,
+}
+
+/// News of a leg from the plane.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Signal {
+    /// It sent this datagram to its floor port.
+    Floor(Vec<u8>),
+    /// It sent this RTCP datagram to its media port.
+    Rtcp(Vec<u8>),
+    /// The first packet of its burst passed at this time.
+    VoiceBegan(Time),
+    /// It sends voice to a closed gate.
+    StrayVoice,
+    /// The plane denied its request.
+    Denied(DenyCause),
+}
+
+/// How a leg is connected.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Connection {
+    /// Where the client is to send voice.
+    pub gateway_media: SocketAddr,
+    /// Where the client is to send floor messages.
+    pub gateway_floor: SocketAddr,
+    /// Where its voice goes now, after any latching.
+    pub client_media: SocketAddr,
+    /// Where its floor messages go now.
+    pub client_floor: Option<SocketAddr>,
+    /// What carries its voice.
+    pub path: Path,
+}
+
+/// What carries a listener's voice.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Path {
+    /// The kernel programs.
+    Kernel,
+    /// The daemon's sockets.
+    Socket,
+    /// The daemon's sockets, while the next hop's address is being resolved.
+    Resolving,
+    /// Nothing: there is no route, or the next hop does not answer.
+    Unreachable,
+}

@@ -1,0 +1,160 @@
+//! Calls and legs as an operator declares them, in the API and in the configuration file.
+
+use std::net::{IpAddr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+use crate::floor::{Hears, Level, Policy, Profile, Rank};
+use crate::value::{Bounded, Uri};
+
+/// A call.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object that describes a call")]
+pub struct CallSpec {
+    /// The MCPTT group ID.
+    pub group: Uri,
+    /// Who may talk, and for how long.
+    #[serde(default)]
+    pub floor: Policy,
+    /// Voice packets a second that one talker may send.
+    #[serde(default = "preset::<_, _, 400>")]
+    pub max_packet_rate: Bounded<1, 100_000_000>,
+    /// Floor control and RTCP packets a second that one leg may send.
+    #[serde(default = "preset::<_, _, 200>")]
+    pub max_floor_rate: Bounded<1, 100_000_000>,
+    /// The DSCP of voice and floor messages. The default is Expedited Forwarding.
+    #[serde(default = "preset::<_, _, 46>")]
+    pub dscp: Bounded<0, 63>,
+    /// The DSCP of an emergency or imminent peril burst. The default is VOICE-ADMIT (RFC 5865).
+    #[serde(default = "preset::<_, _, 44>")]
+    pub emergency_dscp: Bounded<0, 63>,
+    /// Voice is protected end to end, so its RTP header must not change.
+    #[serde(default)]
+    pub end_to_end_srtp: bool,
+    /// The RTP clock of dynamic payload types, in hertz; it times the gaps of a continuous stream.
+    #[serde(default = "preset::<_, _, 16_000>")]
+    pub clock_rate: Bounded<1000, 192_000>,
+}
+
+fn preset<const MIN: u32, const MAX: u32, const VALUE: u32>() -> Bounded<MIN, MAX> {
+    Bounded::clamped(VALUE)
+}
+
+/// One client's part in a call.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object that describes a leg")]
+pub struct LegSpec {
+    /// The MCPTT ID.
+    pub user: Uri,
+    /// Where the client sends and receives voice.
+    pub media: SocketAddr,
+    /// Where it sends and receives floor messages.
+    pub floor: Option<SocketAddr>,
+    /// The gateway's media address to use; by default the one on the route to the client.
+    pub via: Option<IpAddr>,
+    /// How far the client's real address may differ from the signalled one.
+    #[serde(default)]
+    pub latch: Latch,
+    /// The leg is on hold: it neither talks nor receives.
+    #[serde(default)]
+    pub inactive: bool,
+    /// The highest priority it may ask for.
+    #[serde(default = "preset::<_, _, 0>")]
+    pub priority: Bounded<0, 255>,
+    /// The highest level it may ask for.
+    #[serde(default)]
+    pub level: Level,
+    /// It can wait in the queue.
+    #[serde(default)]
+    pub queueing: bool,
+    /// It listens but may not talk.
+    #[serde(default)]
+    pub receive_only: bool,
+    /// It may neither talk nor listen.
+    #[serde(default)]
+    pub barred: bool,
+    /// It may talk in a broadcast call.
+    #[serde(default)]
+    pub initiator: bool,
+    /// It may revoke talkers and cancel others' queued requests.
+    #[serde(default)]
+    pub dispatcher: bool,
+    /// Whom it hears during a dual floor; by default, as the call says.
+    pub hears: Option<Hears>,
+    /// Joining also asks for the floor.
+    #[serde(default)]
+    pub implicit_request: bool,
+    /// The payload type numbers it negotiated.
+    #[serde(default)]
+    pub payload_types: PayloadTypes,
+    /// It receives one SSRC, sequence and clock, whoever talks.
+    #[serde(default)]
+    pub continuous_stream: bool,
+}
+
+/// Which source addresses may take the place of a leg's signalled ones.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Latch {
+    /// None.
+    #[default]
+    Off,
+    /// Another port of the signalled IP address.
+    Port,
+    /// Any address.
+    Any,
+}
+
+/// A leg's numbers for the call's codec and for DTMF.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PayloadTypes {
+    /// The speech codec's.
+    pub speech: Option<Bounded<0, 127>>,
+    /// That of `telephone-event` (RFC 4733).
+    pub dtmf: Option<Bounded<0, 127>>,
+}
+
+impl LegSpec {
+    /// Whether the leg is on hold, in either of the ways that SDP says so.
+    pub fn on_hold(&self) -> bool {
+        self.inactive || self.media.ip().is_unspecified()
+    }
+
+    pub(crate) fn profile(&self) -> Profile {
+        Profile {
+            user: self.user.clone(),
+            ceiling: Rank { level: self.level, priority: self.priority.get() as u8 },
+            queueing: self.queueing,
+            receive_only: self.receive_only,
+            shut_out: self.barred || self.on_hold(),
+            initiator: self.initiator,
+            dispatcher: self.dispatcher,
+            hears: self.hears,
+        }
+    }
+
+    /// The field that has the gateway change RTP headers for this leg, if one does.
+    pub(crate) fn rewrites(&self) -> Option<&'static str> {
+        (self.payload_types != PayloadTypes::default())
+            .then_some("payload_types")
+            .or(self.continuous_stream.then_some("continuous_stream"))
+    }
+
+    pub(crate) fn check(&self, call: &CallSpec) -> Result<(), Error> {
+        if let Some(field) = self.rewrites().filter(|_| call.end_to_end_srtp) {
+            let reason = "the call has end-to-end SRTP, which authenticates the RTP header";
+            return Err(Error::invalid(field, reason));
+        }
+        let PayloadTypes { speech, dtmf } = self.payload_types;
+        if speech.is_some() && speech == dtmf {
+            return Err(Error::invalid("payload_types", "speech and dtmf need different numbers"));
+        }
+        if speech.into_iter().chain(dtmf).any(|number| (64..96).contains(&number.get())) {
+            let reason = "64 to 95 cannot be told from RTCP (RFC 5761)";
+            return Err(Error::invalid("payload_types", reason));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,97 @@
+//! Reading the switchboard.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
+use super::{Call, Limits, Switchboard};
+use crate::floor::Claimant;
+use crate::plane::Plane;
+use crate::value::Name;
+use crate::view::{CallView, Claim, FloorView, LegView, ReceptionView};
+use crate::{Error, LegId, Time};
+
+impl<P: Plane> Switchboard<P> {
+    /// The limits it was made with.
+    pub fn limits(&self) -> Limits {
+        self.limits
+    }
+
+    /// How many calls there are.
+    pub fn call_count(&self) -> usize {
+        self.calls.len()
+    }
+
+    /// How many legs there are, in all calls.
+    pub fn leg_count(&self) -> usize {
+        self.legs.len()
+    }
+
+    /// One call.
+    pub fn call(&self, name: &str, now: Time) -> Result<CallView, Error> {
+        Ok(self.view_call(&self.calls[&self.call_id(name)?], now))
+    }
+
+    /// The calls whose names sort after `after`, in that order.
+    pub fn calls(&self, after: &str, now: Time) -> impl Iterator<Item = CallView> {
+        following(&self.names, after).map(move |id| self.view_call(&self.calls[&id], now))
+    }
+
+    /// One leg.
+    pub fn leg(&self, call: &str, name: &str) -> Result<LegView, Error> {
+        let (_, id) = self.leg_id(call, name)?;
+        self.view_leg(id).ok_or_else(|| Error::Host("the data plane has lost the leg".into()))
+    }
+
+    /// The legs of a call whose names sort after `after`, in that order.
+    pub fn legs(&self, call: &str, after: &str) -> Result<impl Iterator<Item = LegView>, Error> {
+        let call = &self.calls[&self.call_id(call)?];
+        Ok(following(&call.legs, after).filter_map(|id| self.view_leg(id)))
+    }
+
+    fn view_call(&self, call: &Call, now: Time) -> CallView {
+        let claim = |claimant: Claimant| {
+            let leg = &self.legs[&claimant.leg];
+            Claim {
+                leg: leg.name.clone(),
+                user: leg.spec.user.clone(),
+                rank: claimant.rank,
+                elapsed_ms: now.since(claimant.since).as_millis() as u64,
+            }
+        };
+        CallView {
+            name: call.name.clone(),
+            spec: call.spec.clone(),
+            leg_count: call.legs.len(),
+            floor: FloorView {
+                talkers: call.floor.talkers().map(claim).collect(),
+                queue: call.floor.queue().map(claim).collect(),
+            },
+        }
+    }
+
+    fn view_leg(&self, id: LegId) -> Option<LegView> {
+        let leg = &self.legs[&id];
+        let connection = self.plane.connection(id)?;
+        let clock_rate = f64::from(self.calls[&leg.call].spec.clock_rate.get());
+        Some(LegView {
+            name: leg.name.clone(),
+            user: leg.spec.user.clone(),
+            media: connection.gateway_media,
+            floor: connection.gateway_floor,
+            client: leg.spec.clone(),
+            sends_media_to: connection.client_media,
+            sends_floor_to: connection.client_floor,
+            path: connection.path,
+            reception: leg.reception.map(|reception| ReceptionView {
+                fraction_lost: f64::from(reception.fraction_lost) / 256.0,
+                packets_lost: reception.cumulative_lost,
+                jitter: reception.jitter,
+                jitter_ms: f64::from(reception.jitter) * 1000.0 / clock_rate,
+            }),
+        })
+    }
+}
+
+fn following<T: Copy>(names: &BTreeMap<Name, T>, after: &str) -> impl Iterator<Item = T> {
+    names.range::<str, _>((Bound::Excluded(after), Bound::Unbounded)).map(|(_, &id)| id)
+}

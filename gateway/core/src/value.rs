@@ -1,0 +1,148 @@
+//! Values that are checked as they are read, so that an error points at its place in the input.
+
+use std::borrow::Borrow;
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::de::{self, Deserializer, Unexpected};
+use serde::{Deserialize, Serialize};
+
+/// A whole number from `MIN` to `MAX`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+pub struct Bounded<const MIN: u32, const MAX: u32>(u32);
+
+/// Milliseconds, from `MIN` to eighteen hours: what the Duration field can count.
+pub type Millis<const MIN: u32> = Bounded<MIN, 65_535_000>;
+
+impl<const MIN: u32, const MAX: u32> Bounded<MIN, MAX> {
+    /// The allowed value nearest to `value`.
+    pub fn clamped(value: u32) -> Self {
+        Self(value.clamp(MIN, MAX))
+    }
+
+    /// The number.
+    pub fn get(self) -> u32 {
+        self.0
+    }
+
+    /// The number, taken as milliseconds.
+    pub fn duration(self) -> Duration {
+        Duration::from_millis(self.0.into())
+    }
+}
+
+impl<const MIN: u32, const MAX: u32> FromStr for Bounded<MIN, MAX> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let value = text.parse().ok().filter(|value| (MIN..=MAX).contains(value));
+        value.map(Self).ok_or_else(|| format!("expected a whole number from {MIN} to {MAX}"))
+    }
+}
+
+impl<'de, const MIN: u32, const MAX: u32> Deserialize<'de> for Bounded<MIN, MAX> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Within(u32, u32);
+
+        impl de::Visitor<'_> for Within {
+            type Value = u32;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write!(f, "a whole number from {} to {}", self.0, self.1)
+            }
+
+            fn visit_u64<E: de::Error>(self, value: u64) -> Result<u32, E> {
+                let within =
+                    value.try_into().ok().filter(|value| (self.0..=self.1).contains(value));
+                within.ok_or_else(|| E::invalid_value(Unexpected::Unsigned(value), &self))
+            }
+
+            fn visit_i64<E: de::Error>(self, value: i64) -> Result<u32, E> {
+                match value.try_into() {
+                    Ok(value) => self.visit_u64(value),
+                    Err(_) => Err(E::invalid_value(Unexpected::Signed(value), &self)),
+                }
+            }
+        }
+
+        deserializer.deserialize_u32(Within(MIN, MAX)).map(Self)
+    }
+}
+
+/// Defines cheaply cloned text that has passed a check.
+macro_rules! checked_text {
+    ($(#[$doc:meta])* $name:ident, $check:ident) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[serde(try_from = "String")]
+        pub struct $name(Arc<str>);
+
+        impl $name {
+            /// The text.
+            pub fn as_str(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = &'static str;
+
+            fn from_str(text: &str) -> Result<Self, Self::Err> {
+                $check(text).map(|()| Self(text.into()))
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = &'static str;
+
+            fn try_from(text: String) -> Result<Self, Self::Error> {
+                text.parse()
+            }
+        }
+
+        impl Borrow<str> for $name {
+            fn borrow(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+    };
+}
+
+checked_text! {
+    /// The operator's name for a call or a leg.
+    Name, check_name
+}
+
+checked_text! {
+    /// An MCPTT ID or group ID, short enough for a floor control field.
+    Uri, check_uri
+}
+
+fn check_name(text: &str) -> Result<(), &'static str> {
+    let fits = (1..=128).contains(&text.len()) && !matches!(text, "." | "..");
+    let plain = !text.contains(|c: char| c.is_control() || c == '/');
+    (fits && plain)
+        .then_some(())
+        .ok_or("expected a name of 1 to 128 bytes, without `/` or control characters")
+}
+
+fn check_uri(text: &str) -> Result<(), &'static str> {
+    let (scheme, rest) = text.split_once(':').unwrap_or_default();
+    let sound = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+        && scheme.chars().all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c))
+        && !rest.is_empty()
+        && !rest.contains(|c: char| c.is_control() || c.is_whitespace());
+    match (sound, text.len()) {
+        (true, ..=255) => Ok(()),
+        (true, _) => Err("a URI may have 255 bytes at most"),
+        (false, _) => Err("expected a URI, such as sip:alice@example.org"),
+    }
+}

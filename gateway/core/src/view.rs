@@ -1,0 +1,84 @@
+//! Calls and legs as the API shows them.
+
+use std::net::SocketAddr;
+
+use serde::Serialize;
+
+use crate::floor::Rank;
+use crate::plane::Path;
+use crate::spec::{CallSpec, LegSpec};
+use crate::value::{Name, Uri};
+
+/// A call.
+#[derive(Debug, Clone, Serialize)]
+pub struct CallView {
+    /// Its name.
+    pub name: Name,
+    /// Its settings, defaults filled in.
+    #[serde(flatten)]
+    pub spec: CallSpec,
+    /// How many legs it has.
+    pub leg_count: usize,
+    /// Who talks and who waits.
+    #[serde(flatten)]
+    pub floor: FloorView,
+}
+
+/// Who talks and who waits.
+#[derive(Debug, Clone, Serialize)]
+pub struct FloorView {
+    /// The talkers, earliest first.
+    pub talkers: Vec<Claim>,
+    /// The waiting requests, next first.
+    pub queue: Vec<Claim>,
+}
+
+/// A leg's hold on the floor, or its wait for it.
+#[derive(Debug, Clone, Serialize)]
+pub struct Claim {
+    /// The leg.
+    pub leg: Name,
+    /// Its MCPTT ID.
+    pub user: Uri,
+    /// The rank of its request.
+    #[serde(flatten)]
+    pub rank: Rank,
+    /// How long it has talked or waited.
+    pub elapsed_ms: u64,
+}
+
+/// A leg.
+#[derive(Debug, Clone, Serialize)]
+pub struct LegView {
+    /// Its name.
+    pub name: Name,
+    /// Its MCPTT ID.
+    pub user: Uri,
+    /// The gateway's address for the leg's voice.
+    pub media: SocketAddr,
+    /// The gateway's address for its floor messages.
+    pub floor: SocketAddr,
+    /// Its settings, defaults filled in.
+    pub client: LegSpec,
+    /// Where the gateway sends its voice, after any latching.
+    pub sends_media_to: SocketAddr,
+    /// Where the gateway sends its floor messages.
+    pub sends_floor_to: Option<SocketAddr>,
+    /// What carries its voice.
+    pub path: Path,
+    /// Its latest receiver report.
+    pub reception: Option<ReceptionView>,
+}
+
+/// How well a listener says it hears.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+pub struct ReceptionView {
+    /// The share of packets lost since its previous report, from 0 to 1.
+    pub fraction_lost: f64,
+    /// Packets lost since the stream began.
+    pub packets_lost: i32,
+    /// Interarrival jitter, in RTP timestamp units.
+    pub jitter: u32,
+    /// The same at the call's `clock_rate`.
+    pub jitter_ms: f64,
+}
