@@ -151,7 +151,7 @@ pub struct Connection {
     /// Where the client is to send floor messages.
     pub gateway_floor: SocketAddr,
     /// Where its voice goes now, after any latching.
-    pub client_media: SocketAddr,
+    pub client_media: Option<SocketAddr>,
     /// Where its floor messages go now.
     pub client_floor: Option<SocketAddr>,
     /// What carries its voice.

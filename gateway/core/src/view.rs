@@ -61,7 +61,7 @@ pub struct LegView {
     /// Its settings, defaults filled in.
     pub client: LegSpec,
     /// Where the gateway sends its voice, after any latching.
-    pub sends_media_to: SocketAddr,
+    pub sends_media_to: Option<SocketAddr>,
     /// Where the gateway sends its floor messages.
     pub sends_floor_to: Option<SocketAddr>,
     /// What carries its voice.

@@ -1,0 +1,139 @@
+//! What becomes of a packet that arrives on a served interface.
+
+use core::ptr;
+
+use aya_ebpf::helpers::generated::{bpf_csum_diff, bpf_ktime_get_ns};
+use floorcast_plan::admit::{Action, Sender};
+use floorcast_plan::job::{Envelope, Job, MAX_PAYLOAD, News};
+use floorcast_plan::parse::{self, Datagram};
+use floorcast_plan::tables::Tables;
+use floorcast_plan::{Counter, checksum};
+
+use crate::atomic::opaque;
+use crate::frame::Packet;
+use crate::maps::{self, LANE_COUNT, LINKS, Letter, Plan, count};
+
+pub enum Outcome {
+    /// It is not ours, or it needs the host's stack. It has not been touched.
+    Pass,
+    /// It has been dealt with.
+    Done,
+    /// It has put a job on this lane.
+    Queued(u32),
+}
+
+#[inline(always)]
+pub fn receive(packet: &impl Packet) -> Outcome {
+    let Some(datagram) = parse::datagram(packet) else { return Outcome::Pass };
+    let Some(role) = role_of(packet, &datagram) else { return Outcome::Pass };
+    admit(packet, &datagram, role).unwrap_or_else(|reason| {
+        count(reason, 1);
+        Outcome::Done
+    })
+}
+
+/// The role of the port that the datagram is for, if that is ours and it came by the right link.
+#[inline(always)]
+fn role_of(packet: &impl Packet, datagram: &Datagram) -> Option<u32> {
+    let port = Plan.port(datagram.source.gateway_port)?;
+    let role = port.role.get();
+    if role == 0 {
+        return None;
+    }
+    let link = LINKS.get(port.link.get())?;
+    let ([a, b, c, d], [e, f, g, h]) = (port.address.get().0, datagram.destination.0);
+    // A NIC may strip the tag before XDP sees it, so an untagged frame is accepted on any link.
+    let vlan = u32::from(datagram.vlan | packet.stripped_vlan());
+    let is_ours = (a ^ e) | (b ^ f) | (c ^ g) | (d ^ h) == 0
+        && link.mac.get() == datagram.mac
+        && link.ifindex.get() == packet.ifindex()
+        && (vlan == 0 || vlan == link.vlan.get());
+    (is_ours && packet.is_simple()).then_some(role)
+}
+
+#[inline(always)]
+fn admit(packet: &impl Packet, datagram: &Datagram, role: u32) -> Result<Outcome, Counter> {
+    if !datagram.is_sound {
+        return Err(Counter::BadHeader);
+    }
+    let sender = Sender::find(&Plan, role, datagram.source).ok_or(Counter::UnknownSource)?;
+    let len = usize::from(datagram.len);
+    if len > MAX_PAYLOAD {
+        return Ok(Outcome::Pass);
+    }
+    // SAFETY: nothing else in the ingress programs takes the scratch memory.
+    let scratch = unsafe { maps::scratch() }.ok_or(Counter::Backlog)?;
+    let job = &mut scratch.job;
+    // SAFETY: the helper has no preconditions.
+    job.envelope =
+        Envelope { at: unsafe { bpf_ktime_get_ns() }, len: len as u32, ..Envelope::default() };
+    if len != 0 && !packet.load(datagram.offset.into(), len, &mut job.payload) {
+        return Err(Counter::BadHeader);
+    }
+    sum(job);
+    if !datagram.checksum_holds(job.envelope.sum as u16) {
+        return Err(Counter::BadChecksum);
+    }
+
+    let start = job.payload.first_chunk_mut().ok_or(Counter::BadHeader)?;
+    let verdict = sender.judge(start, &mut job.envelope);
+    if let Some(news) = verdict.news {
+        scratch.letter.report = sender.report(news, datagram.source, job.envelope.at);
+        // Other news may be lost: the daemon reads the gate when T1 is due.
+        if !tell(packet, datagram, news, &mut scratch.letter) && news.has_datagram() {
+            return Err(Counter::DaemonBusy);
+        }
+    }
+    if verdict.action == Action::Answer {
+        sum(job);
+    }
+    let lane = job.envelope.call % LANE_COUNT.load().max(1);
+    let outcome = match verdict.action {
+        Action::None => Outcome::Done,
+        Action::Forward | Action::Answer if maps::push(lane, job) => Outcome::Queued(lane),
+        Action::Forward | Action::Answer => return Err(Counter::Backlog),
+    };
+    count(verdict.counter, 1);
+    Ok(outcome)
+}
+
+#[inline(always)]
+fn tell(packet: &impl Packet, datagram: &Datagram, news: News, letter: &mut Letter) -> bool {
+    let len = if news.has_datagram() { datagram.len.into() } else { 0 };
+    (len == 0 || packet.load(datagram.offset.into(), len, &mut letter.datagram))
+        && maps::post(letter, len)
+}
+
+/// Sums a job's payload into its envelope.
+#[inline(always)]
+fn sum(job: &mut Job) {
+    /// The most that `bpf_csum_diff` takes at once before Linux 6.13.
+    const STEP: usize = 512;
+
+    let len = opaque(job.envelope.len as usize);
+    if len > MAX_PAYLOAD {
+        return;
+    }
+    // The helper takes whole words.
+    job.payload[len..len + 4].fill(0);
+    let padded = (len + 3) & !3;
+    let mut total = 0;
+    for start in [0, STEP, 2 * STEP] {
+        let room = STEP.min(MAX_PAYLOAD - start);
+        let size = opaque(padded.saturating_sub(start).min(room));
+        if size == 0 || size > room {
+            break;
+        }
+        // SAFETY: the helper reads `size` bytes from `start` on, which the payload has.
+        total += unsafe {
+            bpf_csum_diff(
+                ptr::null_mut(),
+                0,
+                job.payload.as_mut_ptr().add(start).cast(),
+                size as u32,
+                0,
+            )
+        } as u32 as u64;
+    }
+    job.envelope.sum = checksum::fold(total).into();
+}

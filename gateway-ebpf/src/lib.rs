@@ -1,0 +1,27 @@
+//! The kernel programs. `docs/architecture.md` explains how they fit together.
+//!
+//! [`ingress`] judges a packet and queues it on its call's lane. [`pump`] decides what a lane does
+//! next, one row of listeners a turn. [`xdp`] and [`tc`] are the two ways to make the copies.
+//!
+//! For any target but BPF this crate is empty.
+#![cfg(target_arch = "bpf")]
+#![no_std]
+#![feature(asm_experimental_arch)]
+
+mod atomic;
+mod frame;
+mod ingress;
+mod maps;
+mod pump;
+mod tc;
+mod xdp;
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+/// The verifier refuses an endless loop, so a program that could panic does not load.
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
+    loop {}
+}

@@ -1,0 +1,281 @@
+//! Judging a datagram that reached one of the gateway's ports.
+//!
+//! This is all the authority that a data plane has: it passes voice through a gate that the arbiter
+//! opened, polices rates, and denies a request whose answer the arbiter has already published.
+
+use crate::job::{Audience, Envelope, News, Report};
+use crate::rewrite::Rewrite;
+use crate::tables::{Address, Call, Channel, Leg, Port, Source, Tables};
+use crate::{Counter, Long, MILLISECOND, at, put};
+
+/// A sender may be this far ahead of its rate: room for a burst after a radio outage.
+const BURST: u64 = 1000 * MILLISECOND;
+/// How often the daemon hears of a leg's voice at a closed gate.
+const STRAY_INTERVAL: u64 = 500 * MILLISECOND;
+/// How long the arbiter is given to act on a talker's message.
+const SETTLING: u64 = 20 * MILLISECOND;
+/// The clock of the static audio payload types in use (RFC 3551, 6).
+const STATIC_CLOCK_RATE: u32 = 8000;
+
+/// The start of a payload: enough for an RTP header with every CSRC and an extension's length.
+/// Bytes past the payload's end may hold anything.
+pub type Start = [u8; 80];
+
+/// The leg that a datagram is from.
+#[derive(Debug, Clone, Copy)]
+pub struct Sender<'a> {
+    index: u32,
+    leg: &'a Leg,
+    call: &'a Call,
+    role: u32,
+    /// It matched because the leg has yet to latch on this channel.
+    unlatched: bool,
+}
+
+/// What to do with a datagram.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Verdict {
+    /// What to send.
+    pub action: Action,
+    /// What to tell the daemon.
+    pub news: Option<News>,
+    /// What to count it as.
+    pub counter: Counter,
+}
+
+/// What to send. The envelope says to whom.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Action {
+    /// Nothing.
+    None,
+    /// The datagram.
+    Forward,
+    /// The first [`DENY_LEN`] bytes of the start, which now hold a Floor Deny.
+    Answer,
+}
+
+/// The length of a Floor Deny with a cause and an indicator.
+pub const DENY_LEN: usize = 20;
+
+impl Verdict {
+    #[inline(always)]
+    fn drop(reason: Counter) -> Self {
+        Self { action: Action::None, news: None, counter: reason }
+    }
+
+    #[inline(always)]
+    fn tell(news: News, counter: Counter) -> Self {
+        Self { action: Action::None, news: Some(news), counter }
+    }
+}
+
+impl<'a> Sender<'a> {
+    /// Finds who sends from `source` to a port with this [`Port::role`].
+    #[inline(always)]
+    pub fn find(tables: &'a impl Tables, role: u32, mut source: Source) -> Option<Self> {
+        if source.port == 0 {
+            return None;
+        }
+        if role == Port::RTCP {
+            source.port -= 1;
+            source.gateway_port = source.gateway_port.wrapping_sub(1);
+        }
+        let exact = tables.sender(&source);
+        let index = match exact {
+            Some(index) => index,
+            None if role == Port::RTCP => return None,
+            None => {
+                source.port = 0;
+                tables.sender(&source).or_else(|| {
+                    source.address = Address::default();
+                    tables.sender(&source)
+                })?
+            }
+        };
+        let leg = tables.leg(index)?;
+        Some(Self {
+            index,
+            leg,
+            call: tables.call(leg.call.get())?,
+            role,
+            unlatched: exact.is_none(),
+        })
+    }
+
+    /// News for the daemon of a packet that came from `source` at time `at`.
+    #[inline(always)]
+    pub fn report(&self, news: News, source: Source, at: u64) -> Report {
+        Report {
+            at,
+            leg_id: self.leg.id.get(),
+            source,
+            news: news as u8,
+            unlatched: self.unlatched.into(),
+            spare: 0,
+        }
+    }
+
+    /// Judges a datagram of `envelope.len` bytes that arrived at `envelope.at`, and addresses the
+    /// envelope if there is something to send.
+    #[inline(always)]
+    pub fn judge(&self, start: &mut Start, envelope: &mut Envelope) -> Verdict {
+        let is_rtcp = envelope.len >= 8 && start[0] >> 6 == 2 && matches!(start[1], 192..=223);
+        if !is_rtcp {
+            return match self.role {
+                Port::MEDIA => self.judge_voice(start, envelope),
+                _ => Verdict::drop(Counter::NotRtcp),
+            };
+        }
+        if !conforms(&self.leg.control_due, self.call.control_interval.get(), envelope.at) {
+            return Verdict::drop(Counter::FloorRate);
+        }
+        match self.role {
+            Port::FLOOR => self.judge_floor(start, envelope),
+            _ => Verdict::tell(News::Rtcp, Counter::RtcpIn),
+        }
+    }
+
+    #[inline(always)]
+    fn judge_voice(&self, start: &Start, envelope: &mut Envelope) -> Verdict {
+        let (gate, now) = (&self.leg.gate, envelope.at);
+        if !is_rtp(start, envelope.len) {
+            return Verdict::drop(Counter::NotRtp);
+        }
+        let is_open = now < gate.until.get();
+        let first = gate.first.get();
+        if !is_open || (first != 0 && now >= first + gate.limit.get()) {
+            return self.stray(now);
+        }
+        if !conforms(&self.leg.voice_due, self.call.voice_interval.get(), now) {
+            return Verdict::drop(Counter::VoiceRate);
+        }
+        gate.last.set(now);
+        let (began, news) = if first == 0 {
+            gate.first.set(now);
+            (now, Some(News::VoiceBegan))
+        } else {
+            (first, self.unlatched.then_some(News::VoiceMoved))
+        };
+
+        let payload_type = start[1] & 0x7f;
+        let tos = if gate.urgent.get() == 0 { &self.call.tos } else { &self.call.urgent_tos };
+        self.address(envelope, Channel::Voice, gate.audience.get() as u8, tos.get());
+        envelope.content = Rewrite(self.leg.numbering.get()).content(payload_type) as u8;
+        envelope.burst = began as u32 ^ u32::from_ne_bytes(at::<8, 4, _>(start));
+        envelope.clock_rate =
+            if payload_type < 96 { STATIC_CLOCK_RATE } else { self.call.clock_rate.get() };
+        Verdict { action: Action::Forward, news, counter: Counter::VoiceIn }
+    }
+
+    #[inline(always)]
+    fn stray(&self, now: u64) -> Verdict {
+        let is_of_interest = self.unlatched || self.leg.has_floor.get() != 0;
+        if is_of_interest && now >= self.leg.stray_due.get() {
+            self.leg.stray_due.set(now + STRAY_INTERVAL);
+            return Verdict::tell(News::StrayVoice, Counter::NotTalker);
+        }
+        Verdict::drop(Counter::NotTalker)
+    }
+
+    #[inline(always)]
+    fn judge_floor(&self, start: &mut Start, envelope: &mut Envelope) -> Verdict {
+        const FLOOR_ACK: u8 = 0x8a;
+        const FLOOR_TAKEN: u16 = 1;
+        const RECEIVE_ONLY: u16 = 5;
+
+        let (call, now) = (self.call, envelope.at);
+        let for_the_arbiter = Verdict::tell(News::Floor, Counter::FloorIn);
+        if self.leg.gate.until.get() != 0 {
+            // This may be a Floor Release, and a request right behind it must not be denied.
+            if start[0] != FLOOR_ACK {
+                call.unsettled_until.set(now + SETTLING);
+            }
+            return for_the_arbiter;
+        }
+        let refusal = self.leg.refusal.get();
+        let is_outranked =
+            refusal != 0 && refusal <= call.bar.get() && now >= call.unsettled_until.get();
+        let (cause, news) = match refusal {
+            Leg::ALWAYS_REFUSED => (RECEIVE_ONLY, News::DeniedReceiveOnly),
+            _ if is_outranked => (FLOOR_TAKEN, News::DeniedTaken),
+            _ => return for_the_arbiter,
+        };
+        if self.unlatched || !is_plain_request(start, envelope.len) {
+            return for_the_arbiter;
+        }
+        put::<0, 4, _>(start, [0x83, 204, 0, 4]);
+        put::<4, 4, _>(start, call.ssrc.get().to_be_bytes());
+        put::<12, 2, _>(start, [2, 2]);
+        put::<14, 2, _>(start, cause.to_be_bytes());
+        put::<16, 2, _>(start, [13, 2]);
+        put::<18, 2, _>(start, (call.indicator.get() as u16).to_be_bytes());
+        envelope.len = DENY_LEN as u32;
+        self.address(envelope, Channel::Floor, Audience::Only as u8, call.tos.get());
+        Verdict { action: Action::Answer, news: Some(news), counter: Counter::Denied }
+    }
+
+    #[inline(always)]
+    fn address(&self, envelope: &mut Envelope, channel: Channel, audience: u8, tos: u32) {
+        envelope.leg = self.index;
+        envelope.leg_id = self.leg.id.get();
+        envelope.call = self.leg.call.get();
+        envelope.tag = self.call.tag.get();
+        envelope.channel = channel as u8;
+        envelope.audience = audience;
+        envelope.tos = tos as u8;
+    }
+}
+
+/// The generic cell rate algorithm: a token bucket in one word. Two CPUs may race on it, which at
+/// worst lets a packet through uncounted.
+#[inline(always)]
+fn conforms(due: &Long, interval: u64, now: u64) -> bool {
+    let next = due.get().max(now) + interval;
+    let is_within = next <= now + BURST;
+    if is_within {
+        due.set(next);
+    }
+    is_within
+}
+
+/// Padding is not checked, because SRTP encrypts its count.
+#[inline(always)]
+fn is_rtp(start: &Start, len: u32) -> bool {
+    const EXTENSION: u8 = 0x10;
+    let mut header_len = 12 + 4 * usize::from(start[0] & 0xf);
+    if start[0] & EXTENSION != 0 {
+        let words = u16::from_be_bytes([start[header_len + 2], start[header_len + 3]]);
+        header_len += 4 + 4 * usize::from(words);
+    }
+    start[0] >> 6 == 2 && header_len <= len as usize
+}
+
+/// Whether the datagram is one Floor Request with nothing in it that an answer must echo, or that
+/// the arbiter would find fault with.
+#[inline(always)]
+fn is_plain_request(start: &Start, len: u32) -> bool {
+    const TRACK_INFO: u8 = 11;
+    const OLD_TRACK_INFO: u8 = 114;
+    const MOST_FIELDS: usize = 4;
+
+    let len = len as usize;
+    let words = usize::from(u16::from_be_bytes(at::<2, 2, _>(start)));
+    if at::<0, 2, _>(start) != [0x80, 204]
+        || at::<8, 4, _>(start) != *b"MCPT"
+        || len != 4 * words + 4
+    {
+        return false;
+    }
+    let mut offset = 12;
+    for _ in 0..MOST_FIELDS {
+        if offset >= len || offset > 63 {
+            break;
+        }
+        let (id, length) = (start[offset & 63], start[(offset & 63) + 1]);
+        if id == TRACK_INFO || id == OLD_TRACK_INFO || id >= 192 {
+            return false;
+        }
+        offset += (2 + usize::from(length) + 3) & !3;
+    }
+    offset == len
+}

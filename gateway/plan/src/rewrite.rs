@@ -1,0 +1,124 @@
+//! Giving a listener its own RTP header: its payload type numbers, and one continuous stream.
+
+use crate::job::Envelope;
+use crate::tables::{Destination, Stream, Tables};
+use crate::{MILLISECOND, at, checksum, put};
+
+const MARKER: u8 = 0x80;
+/// The least that a stream's clock advances between two bursts: one speech frame.
+const LEAST_GAP_MS: u64 = 20;
+
+/// What a packet carries, going by its sender's numbers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Content {
+    /// The sender declared no such number.
+    Other = 0,
+    /// The call's codec.
+    Speech = 1,
+    /// `telephone-event`.
+    Dtmf = 2,
+}
+
+/// A leg's payload type numbers and stream option, in one word. Zero changes nothing.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Rewrite(pub u32);
+
+impl Rewrite {
+    const DECLARED: u8 = 0x80;
+
+    /// Packs the settings. Byte 0 is the stream option; the others go by [`Content`].
+    pub fn new(speech: Option<u8>, dtmf: Option<u8>, continuous: bool) -> Self {
+        let byte = |number: Option<u8>| number.map_or(0, |number| number | Self::DECLARED);
+        Self(u32::from_le_bytes([continuous.into(), byte(speech), byte(dtmf), 0]))
+    }
+
+    /// What this leg means by a payload type.
+    #[inline(always)]
+    pub fn content(self, payload_type: u8) -> Content {
+        if self.number(Content::Speech as u8) == Some(payload_type) {
+            Content::Speech
+        } else if self.number(Content::Dtmf as u8) == Some(payload_type) {
+            Content::Dtmf
+        } else {
+            Content::Other
+        }
+    }
+
+    #[inline(always)]
+    fn number(self, content: u8) -> Option<u8> {
+        let byte = (self.0 >> (8 * (content & 3))) as u8;
+        (byte & Self::DECLARED != 0).then_some(byte & !Self::DECLARED)
+    }
+
+    #[inline(always)]
+    fn is_continuous(self) -> bool {
+        self.0 & 1 != 0
+    }
+}
+
+/// The first twelve bytes of a payload as one listener gets them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Head {
+    /// The bytes.
+    pub bytes: [u8; 12],
+    /// The sum of the whole payload with these bytes in it, not yet folded.
+    pub payload_sum: u64,
+}
+
+/// Makes a listener's head from the talker's. Asking again for the same packet gives the same.
+#[inline(always)]
+pub fn head(
+    tables: &impl Tables,
+    to: &Destination,
+    envelope: &Envelope,
+    original: [u8; 12],
+) -> Head {
+    let rewrite = Rewrite(to.rewrite.get());
+    let mut bytes = original;
+    if rewrite == Rewrite::default() {
+        return Head { bytes, payload_sum: envelope.sum.into() };
+    }
+    if let Some(number) = rewrite.number(envelope.content) {
+        bytes[1] = bytes[1] & MARKER | number;
+    }
+    if rewrite.is_continuous()
+        && let Some(leg) = tables.leg(to.leg.get())
+    {
+        splice(&leg.stream, envelope, &mut bytes);
+    }
+    let [a, b, c]: [u32; 3] = bytemuck::cast(original);
+    let change = checksum::of_words([!a, !b, !c]) + checksum::of_words::<3>(bytemuck::cast(bytes));
+    Head { bytes, payload_sum: u64::from(envelope.sum) + change }
+}
+
+/// Shifts a burst by constant offsets, so that loss and reordering within it stay visible.
+#[inline(always)]
+fn splice(stream: &Stream, envelope: &Envelope, header: &mut [u8; 12]) {
+    let sequence = u16::from_be_bytes(at::<2, 2, _>(header));
+    let timestamp = u32::from_be_bytes(at::<4, 4, _>(header));
+    let last_sequence = stream.last_sequence.get() as u16;
+    if stream.burst.get() != envelope.burst {
+        let gap_ms = envelope.at.saturating_sub(stream.last_at.get()) / MILLISECOND;
+        let ticks = gap_ms.max(LEAST_GAP_MS).wrapping_mul(envelope.clock_rate.into()) / 1000;
+        let resumes_at = stream.last_timestamp.get().wrapping_add(ticks as u32);
+        let next = last_sequence.wrapping_add(1);
+        stream.burst.set(envelope.burst);
+        stream.first_sequence.set(next.into());
+        stream.sequence_offset.set(next.wrapping_sub(sequence).into());
+        stream.timestamp_offset.set(resumes_at.wrapping_sub(timestamp));
+    }
+    let sequence = sequence.wrapping_add(stream.sequence_offset.get() as u16);
+    let timestamp = timestamp.wrapping_add(stream.timestamp_offset.get());
+    if sequence.wrapping_sub(last_sequence).cast_signed() > 0 {
+        stream.last_sequence.set(sequence.into());
+        stream.last_timestamp.set(timestamp);
+        stream.last_at.set(envelope.at);
+    }
+    if u32::from(sequence) == stream.first_sequence.get() {
+        header[1] |= MARKER;
+    }
+    put::<2, 2, _>(header, sequence.to_be_bytes());
+    put::<4, 4, _>(header, timestamp.to_be_bytes());
+    put::<8, 4, _>(header, stream.ssrc.get().to_be_bytes());
+}

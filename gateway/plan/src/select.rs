@@ -1,0 +1,80 @@
+//! Finding a packet's listeners, a row at a time.
+
+use crate::job::{Audience, Envelope};
+use crate::tables::{Destination, NONE, Row, SEATS, Tables};
+
+/// The seats of one row that a packet is for.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Seats {
+    /// Those that the kernel programs can send to.
+    pub on_wire: u64,
+    /// Those that need the host's stack.
+    pub by_socket: u64,
+    /// Those that nothing reaches.
+    pub unreachable: u64,
+}
+
+/// The first row to serve, or [`NONE`].
+#[inline(always)]
+pub fn first_row(tables: &impl Tables, envelope: &Envelope) -> u32 {
+    if envelope.audience == Audience::Only as u8 {
+        seat_of_leg(tables, envelope) / SEATS as u32
+    } else {
+        tables.call(envelope.call).map_or(NONE, |call| call.first_row.get())
+    }
+}
+
+/// The row to serve after `row`, or [`NONE`].
+#[inline(always)]
+pub fn next_row(row: &Row, envelope: &Envelope) -> u32 {
+    if envelope.audience == Audience::Only as u8 { NONE } else { row.next.get() }
+}
+
+/// Row `index`, unless the packet's call has ended and the record is now another's.
+#[inline(always)]
+pub fn row<'a>(tables: &'a impl Tables, index: u32, envelope: &Envelope) -> Option<&'a Row> {
+    tables.row(index).filter(|row| index != NONE && row.tag.get() == envelope.tag)
+}
+
+/// Who in `row`, which is row `index`, gets the packet.
+#[inline(always)]
+pub fn seats(tables: &impl Tables, index: u32, row: &Row, envelope: &Envelope) -> Seats {
+    const OF_OVERRIDING: u8 = Audience::OfOverriding as u8;
+    const OF_OVERRIDDEN: u8 = Audience::OfOverridden as u8;
+    const ONLY: u8 = Audience::Only as u8;
+
+    let channel = envelope.channel() as usize;
+    let seat = seat_of_leg(tables, envelope);
+    let named = u64::from(seat / SEATS as u32 == index) << (seat % SEATS as u32);
+    let others = row.listening[channel].get() & !named;
+    let wanted = match envelope.audience {
+        ONLY => named,
+        OF_OVERRIDING => others & !row.deaf_to_overriding.get(),
+        OF_OVERRIDDEN => others & !row.deaf_to_overridden.get(),
+        _ => others,
+    };
+    let (reachable, on_wire) = (row.reachable[channel].get(), row.on_wire[channel].get());
+    Seats {
+        on_wire: wanted & reachable & on_wire,
+        by_socket: wanted & reachable & !on_wire,
+        unreachable: wanted & !reachable,
+    }
+}
+
+/// Where a seat's copy goes; `None` if its leg has just left.
+#[inline(always)]
+pub fn destination<'a>(
+    tables: &'a impl Tables,
+    row: &Row,
+    envelope: &Envelope,
+    seat: u32,
+) -> Option<&'a Destination> {
+    let index = row.destinations[envelope.channel() as usize][seat as usize % SEATS].get();
+    tables.destination(index).filter(|_| index != NONE)
+}
+
+#[inline(always)]
+fn seat_of_leg(tables: &impl Tables, envelope: &Envelope) -> u32 {
+    let leg = tables.leg(envelope.leg).filter(|leg| leg.id.get() == envelope.leg_id);
+    leg.map_or(NONE, |leg| leg.seat.get())
+}
