@@ -1,0 +1,249 @@
+//! `floorcast doctor`: what about this host would slow or stop the gateway. It only reads; nothing
+//! is attached or sent.
+
+mod driver;
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use aya::util::KernelVersion;
+
+use crate::addresses::Addresses;
+use crate::kernel::needs;
+use crate::net::interface::Interface;
+use crate::net::netlink::Netlink;
+use crate::net::route::Route;
+use crate::{Choice, Doing, Kind, Settings, Unavailable};
+
+/// The largest MTU at which a frame and XDP's own room fit one page.
+const ONE_PAGE_MTU: u32 = 3498;
+const LEAST_RING: u32 = 1024;
+const SOCKET_BUFFER: u64 = 4 << 20;
+/// Documentation addresses (RFC 5737, RFC 3849), which only a default route covers.
+const ELSEWHERE: [IpAddr; 2] = [
+    IpAddr::V4(Ipv4Addr::new(203, 0, 113, 1)),
+    IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, 1)),
+];
+
+/// How much a finding matters.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Grade {
+    /// Nothing to do.
+    Fine,
+    /// The gateway runs, but could run better.
+    Advice,
+    /// It will not run, or not reach someone, as configured.
+    Fault,
+}
+
+/// The outcome of one check.
+#[derive(Debug)]
+pub struct Finding {
+    /// How much it matters.
+    pub grade: Grade,
+    subject: String,
+    text: String,
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let grade = match self.grade {
+            Grade::Fine => "ok",
+            Grade::Advice => "advice",
+            Grade::Fault => "FAULT",
+        };
+        write!(f, "{grade:<7}{}: {}", self.subject, self.text)
+    }
+}
+
+struct Examination {
+    choice: Choice,
+    findings: Vec<Finding>,
+}
+
+/// Checks the host for `settings`, and for reaching `clients`.
+pub fn examine(settings: &Settings, clients: &[IpAddr]) -> Vec<Finding> {
+    let mut exam = Examination { choice: settings.choice, findings: Vec::new() };
+    exam.kernel();
+    let found = Netlink::open().doing("open netlink").and_then(|mut netlink| {
+        let addresses = Addresses::find(&mut netlink, settings)?;
+        addresses.links.iter().for_each(|link| exam.link(&mut netlink, link));
+        exam.routes(&mut netlink, &addresses, clients);
+        Ok(())
+    });
+    if let Err(why) = found {
+        exam.note(Grade::Fault, "addresses", why);
+    }
+    exam.limits();
+    exam.findings
+}
+
+impl Examination {
+    fn note(&mut self, grade: Grade, subject: &str, text: impl ToString) {
+        self.findings.push(Finding { grade, subject: subject.into(), text: text.to_string() });
+    }
+
+    /// Notes something that the data planes `needed_by` cannot do without.
+    fn require(&mut self, needed_by: &[Kind], subject: &str, outcome: Result<String, Unavailable>) {
+        let is_fatal = needed_by.iter().any(|&kind| self.choice == Choice::Only(kind));
+        match outcome {
+            Ok(text) => self.note(Grade::Fine, subject, text),
+            Err(why) => {
+                self.note(if is_fatal { Grade::Fault } else { Grade::Advice }, subject, why)
+            }
+        }
+    }
+
+    fn kernel(&mut self) {
+        let both = [Kind::Xdp, Kind::Tc];
+        let version =
+            KernelVersion::current().doing("tell the kernel's version").and_then(|version| {
+                (version >= KernelVersion::new(6, 1, 0))
+                    .then(|| format!("Linux {version}"))
+                    .ok_or_else(|| {
+                        Unavailable(format!(
+                            "Linux {version} is too old for xdp and tc; upgrade to 6.1 or later"
+                        ))
+                    })
+            });
+        self.require(&both, "kernel", version);
+        self.require(
+            &both,
+            "programs",
+            needs::programs().map(|()| "the XDP and TC programs are built in".into()),
+        );
+        self.require(
+            &both,
+            "capabilities",
+            needs::capabilities().map(|()| "all that xdp and tc need are held".into()),
+        );
+    }
+
+    fn link(&mut self, netlink: &mut Netlink, link: &Interface) {
+        let name = link.name.as_str();
+        if !link.has_carrier {
+            self.note(
+                Grade::Fault,
+                name,
+                format!("no carrier; check the cable or peer, and `ip link set {name} up`"),
+            );
+        }
+        if let Err(why) = needs::ethernet(std::slice::from_ref(link)) {
+            return self.require(&[Kind::Xdp, Kind::Tc], name, Err(why));
+        }
+        let device =
+            Interface::by_index(netlink, link.carrier_index()).unwrap_or_else(|_| link.clone());
+        self.require(
+            &[Kind::Xdp],
+            &format!("{name} driver mode"),
+            needs::no_xdp_program(&device).and_then(|()| driver_mode(&device)),
+        );
+        let rings = format!("{name} rings");
+        match driver::transmit_ring(&device.name) {
+            Some((size, most)) if size < most.min(LEAST_RING) => {
+                let text = format!(
+                    "the transmit ring has {size} slots, so bursts must be retried; run `ethtool -G {} tx {most}`",
+                    device.name
+                );
+                self.note(Grade::Advice, &rings, text);
+            }
+            Some((size, _)) => {
+                self.note(Grade::Fine, &rings, format!("the transmit ring has {size} slots"))
+            }
+            None => self.note(Grade::Fine, &rings, "the driver has no ring size to set"),
+        }
+        let (grade, text) = match link.mtu {
+            mtu @ ..1280 => (
+                Grade::Advice,
+                format!("{mtu} is below IPv6's least; run `ip link set {name} mtu 1500`"),
+            ),
+            mtu @ ..=ONE_PAGE_MTU => (Grade::Fine, mtu.to_string()),
+            mtu => (
+                Grade::Advice,
+                format!(
+                    "at {mtu} some drivers refuse XDP; if this one does, run `ip link set {name} mtu {ONE_PAGE_MTU}`"
+                ),
+            ),
+        };
+        self.note(grade, &format!("{name} MTU"), text);
+    }
+
+    fn routes(&mut self, netlink: &mut Netlink, addresses: &Addresses, clients: &[IpAddr]) {
+        for served in addresses.served.iter().filter(|served| !served.address.local.is_loopback()) {
+            let (local, link) = (served.address.local, &addresses.links[served.link as usize]);
+            let (grade, text) = match Route::to(
+                netlink,
+                ELSEWHERE[usize::from(local.is_ipv6())],
+                Some(local),
+            )
+            .hop()
+            {
+                Some(hop) if hop.ifindex == link.index => {
+                    (Grade::Fine, format!("the default route is via {}", hop.address))
+                }
+                Some(_) => (
+                    Grade::Advice,
+                    format!(
+                        "the default route leaves by another interface, so its clients would take the sockets; add a route or rule through {}",
+                        link.name
+                    ),
+                ),
+                None => (
+                    Grade::Advice,
+                    "there is no default route; add one, or a route for each client network".into(),
+                ),
+            };
+            self.note(grade, &format!("routes from {local}"), text);
+        }
+        for &client in clients.iter().filter(|client| !client.is_unspecified()) {
+            if Route::to(netlink, client, None) == Route::None {
+                self.note(
+                    Grade::Fault,
+                    &format!("route to {client}"),
+                    "there is none; add one with `ip route add`",
+                );
+            }
+        }
+    }
+
+    fn limits(&mut self) {
+        let wanted = [
+            ("net.core.rmem_max", SOCKET_BUFFER, "without privileges, sockets may overflow"),
+            ("net.core.wmem_max", SOCKET_BUFFER, "without privileges, sockets must wait to send"),
+            (
+                "net.ipv4.neigh.default.gc_thresh3",
+                16_384,
+                "no more clients than that fit on the gateway's own links",
+            ),
+        ];
+        for (key, least, otherwise) in wanted {
+            let text = std::fs::read_to_string(format!("/proc/sys/{}", key.replace('.', "/")))
+                .unwrap_or_default();
+            match text.trim().parse::<u64>() {
+                Ok(value) if value < least => self.note(
+                    Grade::Advice,
+                    key,
+                    format!("{value}: {otherwise}; run `sysctl -w {key}={least}`"),
+                ),
+                Ok(value) => self.note(Grade::Fine, key, value),
+                // A network namespace does not show the host's.
+                Err(_) => {}
+            }
+        }
+    }
+}
+
+fn driver_mode(device: &Interface) -> Result<String, Unavailable> {
+    let Some(features) = driver::xdp_features(device.index) else {
+        return Ok(
+            "before Linux 6.3 drivers do not say whether they have native XDP; `run` tries it"
+                .into(),
+        );
+    };
+    match (features.redirects, features.transmits) {
+        (false, _) => Err(needs::no_native_xdp(device)),
+        (true, false) if device.is_veth => Err(needs::deaf_peer(device)),
+        // Many drivers announce that they transmit only once a program is attached.
+        (true, _) => Ok("the driver has native XDP".into()),
+    }
+}

@@ -1,0 +1,50 @@
+//! The data planes: native XDP, TC, and batched UDP sockets.
+//!
+//! All three execute one plan, which `plan` writes, and differ only in who reads it. The `socket`
+//! code always runs: alone it is the socket plane, and beside the `kernel` programs it carries what
+//! they leave to the host. `net` follows the host's routes and neighbours.
+
+mod addresses;
+pub mod doctor;
+mod kernel;
+mod net;
+mod plan;
+mod plane;
+mod settings;
+mod socket;
+
+pub use floorcast_plan::Counter;
+pub use kernel::detach;
+pub use plane::{Counts, DataPlane, Side};
+pub use settings::{Choice, Kind, MediaAddress, PortRange, Settings};
+
+use floorcast_core::Time;
+use nix::time::{ClockId, clock_gettime};
+
+/// The time on the clock that the kernel programs read.
+pub fn now() -> Time {
+    let reading = clock_gettime(ClockId::CLOCK_MONOTONIC).map(std::time::Duration::from);
+    Time::default() + reading.expect("every Linux has a monotonic clock")
+}
+
+/// Why a data plane cannot run, and what would let it.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Unavailable(String);
+
+/// Adds what was being done to an error, and flattens the error's causes into the text.
+trait Doing<T> {
+    fn doing(self, what: impl std::fmt::Display) -> Result<T, Unavailable>;
+}
+
+impl<T, E: std::error::Error + 'static> Doing<T> for Result<T, E> {
+    fn doing(self, what: impl std::fmt::Display) -> Result<T, Unavailable> {
+        self.map_err(|error| {
+            let first: &dyn std::error::Error = &error;
+            let causes = std::iter::successors(Some(first), |error| error.source());
+            Unavailable(
+                causes.fold(format!("cannot {what}"), |text, cause| format!("{text}: {cause}")),
+            )
+        })
+    }
+}

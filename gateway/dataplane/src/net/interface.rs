@@ -1,0 +1,140 @@
+//! Network interfaces and their addresses.
+
+use std::io;
+use std::net::IpAddr;
+
+use netlink_packet_core::NLM_F_DUMP;
+use netlink_packet_route::RouteNetlinkMessage as Message;
+use netlink_packet_route::address::{AddressAttribute, AddressMessage};
+use netlink_packet_route::link::{
+    InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+    LinkXdp,
+};
+
+use super::netlink::Netlink;
+
+/// A network interface.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Interface {
+    pub index: u32,
+    pub name: String,
+    pub mac: [u8; 6],
+    pub mtu: u32,
+    pub is_ethernet: bool,
+    pub is_loopback: bool,
+    pub is_veth: bool,
+    pub has_carrier: bool,
+    /// Whether it finds next hops with ARP or neighbour discovery.
+    pub has_neighbours: bool,
+    /// Its 802.1Q id and the index of the device below, if it is a VLAN device.
+    pub vlan: Option<(u16, u32)>,
+    /// The id of the XDP program on it.
+    pub xdp_program: Option<u32>,
+}
+
+impl Interface {
+    pub fn by_index(netlink: &mut Netlink, index: u32) -> io::Result<Self> {
+        let mut query = LinkMessage::default();
+        query.header.index = index;
+        Self::one(netlink, query)
+    }
+
+    pub fn by_name(netlink: &mut Netlink, name: &str) -> io::Result<Self> {
+        let mut query = LinkMessage::default();
+        query.attributes.push(LinkAttribute::IfName(name.into()));
+        Self::one(netlink, query)
+    }
+
+    pub fn all(netlink: &mut Netlink) -> io::Result<Vec<Self>> {
+        Self::query(netlink, LinkMessage::default(), NLM_F_DUMP)
+    }
+
+    /// The interface that has `address`, if any does.
+    pub fn holding(netlink: &mut Netlink, address: IpAddr) -> io::Result<Option<Self>> {
+        let holds = |message: &AddressMessage| {
+            let local = message.attributes.iter().filter_map(|attribute| match attribute {
+                AddressAttribute::Local(ip) => Some((true, *ip)),
+                AddressAttribute::Address(ip) => Some((false, *ip)),
+                _ => None,
+            });
+            // Where both are given, `Address` is the far end of a point-to-point link.
+            local.max().is_some_and(|(_, ip)| ip == address)
+        };
+        let addresses =
+            netlink.request(Message::GetAddress(AddressMessage::default()), NLM_F_DUMP)?;
+        let index = addresses.iter().find_map(|message| match message {
+            Message::NewAddress(message) if holds(message) => Some(message.header.index),
+            _ => None,
+        });
+        // All of 127.0.0.0/8 is on the loopback interface, which is always the first.
+        let index = index.or(address.is_loopback().then_some(1));
+        index.map(|index| Self::by_index(netlink, index)).transpose()
+    }
+
+    /// The index of the device that carries this one's frames.
+    pub fn carrier_index(&self) -> u32 {
+        self.vlan.map_or(self.index, |(_, lower)| lower)
+    }
+
+    fn one(netlink: &mut Netlink, query: LinkMessage) -> io::Result<Self> {
+        Self::query(netlink, query, 0)?.pop().ok_or_else(|| io::ErrorKind::InvalidData.into())
+    }
+
+    fn query(netlink: &mut Netlink, query: LinkMessage, flags: u16) -> io::Result<Vec<Self>> {
+        let links = netlink.request(Message::GetLink(query), flags)?.into_iter();
+        Ok(links
+            .filter_map(|message| match message {
+                Message::NewLink(link) => Some(Self::from(link)),
+                _ => None,
+            })
+            .collect())
+    }
+}
+
+impl From<LinkMessage> for Interface {
+    fn from(link: LinkMessage) -> Self {
+        let flags = link.header.flags;
+        let mut interface = Self {
+            index: link.header.index,
+            is_ethernet: link.header.link_layer_type == LinkLayerType::Ether,
+            is_loopback: flags.contains(LinkFlags::Loopback),
+            has_carrier: flags.contains(LinkFlags::LowerUp),
+            has_neighbours: !flags
+                .intersects(LinkFlags::Loopback | LinkFlags::Noarp | LinkFlags::Pointopoint),
+            ..Self::default()
+        };
+        let (mut vlan_id, mut lower, mut lower_is_elsewhere) = (None, None, false);
+        for attribute in link.attributes {
+            match attribute {
+                LinkAttribute::IfName(name) => interface.name = name,
+                LinkAttribute::Address(mac) => interface.mac = mac.try_into().unwrap_or_default(),
+                LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
+                LinkAttribute::Link(index) => lower = Some(index),
+                LinkAttribute::LinkNetNsId(_) => lower_is_elsewhere = true,
+                LinkAttribute::Xdp(settings) => {
+                    interface.xdp_program = settings.iter().find_map(|setting| match setting {
+                        LinkXdp::ProgId(id) => Some(*id),
+                        _ => None,
+                    });
+                }
+                LinkAttribute::LinkInfo(infos) => {
+                    interface.is_veth = infos.contains(&LinkInfo::Kind(InfoKind::Veth));
+                    vlan_id = infos.iter().find_map(dot1q_id);
+                }
+                _ => {}
+            }
+        }
+        interface.vlan = vlan_id.zip(lower).filter(|_| !lower_is_elsewhere);
+        interface
+    }
+}
+
+fn dot1q_id(info: &LinkInfo) -> Option<u16> {
+    let LinkInfo::Data(InfoData::Vlan(settings)) = info else { return None };
+    let is_dot1q =
+        settings.contains(&InfoVlan::Protocol(netlink_packet_route::link::VlanProtocol::Ieee8021Q));
+    settings.iter().find_map(|setting| match setting {
+        InfoVlan::Id(id) if is_dot1q => Some(*id),
+        _ => None,
+    })
+}

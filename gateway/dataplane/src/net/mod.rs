@@ -1,0 +1,6 @@
+//! The host's view of the network, read and followed through netlink.
+
+pub mod hops;
+pub mod interface;
+pub mod netlink;
+pub mod route;

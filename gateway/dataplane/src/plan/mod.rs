@@ -1,0 +1,11 @@
+//! Writing the plan.
+
+mod memory;
+mod pool;
+mod ports;
+mod seating;
+mod writer;
+
+pub use memory::{Capacity, Memory, Table};
+pub use ports::Ports;
+pub use writer::{Writer, write_link};

@@ -1,0 +1,339 @@
+//! A leg's records: who it is as a sender, and where it sits and is sent to as a listener.
+
+use std::net::SocketAddr;
+
+use floorcast_core::floor::Hears;
+use floorcast_core::plane::{Connection, Path, Refusal, Standing};
+use floorcast_core::spec::{Latch, LegSpec};
+use floorcast_core::value::Bounded;
+use floorcast_core::{CallId, Error, LegId, Time};
+use floorcast_plan::job::Report;
+use floorcast_plan::rewrite::Rewrite;
+use floorcast_plan::tables::{Address, Channel, Destination, Leg, NONE, Source, pack_mac};
+
+use super::{Writer, rank_number};
+use crate::net::hops::Trip;
+use crate::plan::Memory;
+use crate::plan::ports::{Lease, OFFSETS};
+use crate::plan::seating::{Seat, Section};
+
+const VOICE: usize = Channel::Voice as usize;
+const FLOOR: usize = Channel::Floor as usize;
+const FIELDS: [&str; 2] = ["media", "floor"];
+
+/// Arrays of two go by channel.
+#[derive(Debug, Clone)]
+pub(super) struct LegEntry {
+    id: LegId,
+    call: CallId,
+    pub(super) index: u32,
+    lease: Lease,
+    seat: Seat,
+    latch: Latch,
+    rewrite: Rewrite,
+    signalled: [Option<SocketAddr>; 2],
+    /// Where it has been heard from, if it latches.
+    latched: [Option<SocketAddr>; 2],
+    destinations: [u32; 2],
+    pub(super) standing: Option<Standing>,
+}
+
+impl LegEntry {
+    pub(super) fn has_floor(&self) -> bool {
+        self.signalled[FLOOR].is_some()
+    }
+
+    /// Where a channel is sent. Until it has latched itself, it is best guessed to be on the host
+    /// that the other channel was heard from.
+    fn remote(&self, channel: usize) -> Option<SocketAddr> {
+        let signalled = self.signalled[channel]?;
+        let shares_host =
+            self.signalled[1 - channel].is_some_and(|other| other.ip() == signalled.ip());
+        let heard = self.latched[1 - channel].filter(|_| shares_host);
+        self.latched[channel]
+            .or(Some(SocketAddr::new(heard.unwrap_or(signalled).ip(), signalled.port())))
+    }
+
+    fn source(&self, channel: usize) -> Option<Source> {
+        let signalled = self.signalled[channel]?;
+        let (address, port) = match (self.latched[channel], self.latch) {
+            (Some(latched), _) => (latched.ip().into(), latched.port()),
+            (None, Latch::Off) => (signalled.ip().into(), signalled.port()),
+            (None, Latch::Port) => (signalled.ip().into(), 0),
+            (None, Latch::Any) => (Address::default(), 0),
+        };
+        Some(Source { address, port, gateway_port: self.gateway_port(channel) })
+    }
+
+    fn gateway_port(&self, channel: usize) -> u16 {
+        self.lease.base + OFFSETS[channel]
+    }
+
+    fn trip(&self, channel: usize) -> Option<Trip> {
+        Some(Trip { remote: self.remote(channel)?.ip(), local: self.lease.served.address.local })
+    }
+
+    pub(super) fn write_standing(&self, memory: &Memory) {
+        let Some(standing) = self.standing else { return };
+        let (row, seat) = (memory.rows.at(self.seat.row), self.seat);
+        seat.mark(&row.deaf_to_overriding, standing.hears == Hears::Overridden);
+        seat.mark(&row.deaf_to_overridden, standing.hears == Hears::Overriding);
+        seat.mark(&row.listening[VOICE], standing.voice && self.signalled[VOICE].is_some());
+        seat.mark(&row.listening[FLOOR], standing.notices && self.has_floor());
+        memory.legs.at(self.index).refusal.set(match standing.refusal {
+            Refusal::Never => 0,
+            Refusal::Always => Leg::ALWAYS_REFUSED,
+            Refusal::WhenOutranked(best) => rank_number(best),
+        });
+    }
+}
+
+impl Writer {
+    pub fn put_leg(
+        &mut self,
+        call: CallId,
+        id: LegId,
+        spec: &LegSpec,
+        now: Time,
+    ) -> Result<(), Error> {
+        let unknown = || Error::Host("the data plane has lost the call".into());
+        let call_index = self.calls.get(&call).ok_or_else(unknown)?.index;
+        let old = self.legs.get(&id).cloned();
+        let signalled = [Some(spec.media), spec.floor].map(|address| {
+            let address =
+                address.map(|address| SocketAddr::new(address.ip().to_canonical(), address.port()));
+            address.filter(|address| !address.ip().is_unspecified())
+        });
+        let lease = self.lease(call_index, spec, signalled, old.as_ref().map(|old| &old.lease))?;
+
+        // Nothing fails from here on.
+        let section = Section {
+            call: call_index,
+            link: lease.served.link,
+            ipv6: lease.served.address.local.is_ipv6(),
+        };
+        let kept_seat = old.as_ref().map(|old| old.seat).filter(|seat| seat.section == section);
+        let kept_latch = |channel: usize| {
+            let same = |old: &&LegEntry| {
+                (old.signalled[channel], old.latch, old.lease.base)
+                    == (signalled[channel], spec.latch, lease.base)
+            };
+            old.as_ref().filter(same)?.latched[channel]
+        };
+        let number = |number: Option<_>| number.map(|number: Bounded<0, 127>| number.get() as u8);
+        let entry = LegEntry {
+            id,
+            call,
+            index: old
+                .as_ref()
+                .map_or_else(|| self.new_leg_record(id, call_index, now), |old| old.index),
+            seat: kept_seat.unwrap_or_else(|| self.seating.take(&self.memory, section, now)),
+            latch: spec.latch,
+            rewrite: Rewrite::new(
+                number(spec.payload_types.speech),
+                number(spec.payload_types.dtmf),
+                spec.continuous_stream,
+            ),
+            signalled,
+            latched: [VOICE, FLOOR].map(kept_latch),
+            destinations: [NONE; 2],
+            standing: old.as_ref().and_then(|old| old.standing),
+            lease,
+        };
+        self.calls.entry(call).and_modify(|call| _ = call.legs.insert(id));
+        self.replace(old, entry, now);
+        Ok(())
+    }
+
+    pub fn remove_leg(&mut self, id: LegId, now: Time) {
+        let Some(entry) = self.legs.remove(&id) else { return };
+        let record = self.memory.legs.at(entry.index);
+        record.gate.until.set(0);
+        record.id.set(0);
+        self.seating.free(&self.memory, entry.seat, now);
+        self.retire(&entry, None, now);
+        self.ports.release(&entry.lease);
+        self.leg_pool.free(entry.index, now);
+        self.calls.entry(entry.call).and_modify(|call| _ = call.legs.remove(&id));
+    }
+
+    /// Latches a channel to the source of a packet, once. Returns whether the packet is the leg's.
+    pub fn latch(&mut self, report: &Report, now: Time) -> bool {
+        let Some(old) = self.legs.get(&LegId(report.leg_id)).cloned() else { return false };
+        let channel = usize::from(report.source.gateway_port == old.gateway_port(FLOOR));
+        let source = SocketAddr::new(report.source.address.into(), report.source.port);
+        if old.latched[channel].is_some() {
+            return old.latched[channel] == Some(source);
+        }
+        // The leg may have been signalled anew since the packet came.
+        let still_matches = old.source(channel).is_some_and(|open| {
+            (open.port, open.gateway_port) == (0, report.source.gateway_port)
+                && [report.source.address, Address::default()].contains(&open.address)
+        });
+        let local = old.lease.served.address.local;
+        if !still_matches
+            || self
+                .addresses
+                .vet(&mut self.hops.netlink, local, source, |address| self.ports.is_ours(address))
+                .is_err()
+        {
+            return false;
+        }
+        let mut entry = old.clone();
+        entry.latched[channel] = Some(source);
+        self.replace(Some(old), entry, now);
+        true
+    }
+
+    pub fn connection(&self, id: LegId) -> Option<Connection> {
+        let entry = self.legs.get(&id)?;
+        let gateway = |channel| {
+            SocketAddr::new(entry.lease.served.address.advertised, entry.gateway_port(channel))
+        };
+        let reach = entry.trip(VOICE).map(|trip| self.hops.reach(trip)).unwrap_or_default();
+        let path = match reach {
+            _ if !reach.is_reachable => Path::Unreachable,
+            _ if self.mac_on_wire(entry, VOICE).is_some() => Path::Kernel,
+            _ if reach.is_resolving => Path::Resolving,
+            _ => Path::Socket,
+        };
+        Some(Connection {
+            gateway_media: gateway(VOICE),
+            gateway_floor: gateway(FLOOR),
+            client_media: entry.remote(VOICE),
+            client_floor: entry.remote(FLOOR),
+            path,
+        })
+    }
+
+    /// Vets a leg's addresses and finds it ports.
+    fn lease(
+        &mut self,
+        call: u32,
+        spec: &LegSpec,
+        client: [Option<SocketAddr>; 2],
+        held: Option<&Lease>,
+    ) -> Result<Lease, Error> {
+        let netlink = &mut self.hops.netlink;
+        let host = client[VOICE].or(client[FLOOR]).map(|address| address.ip());
+        let served =
+            self.addresses.choose(netlink, host, spec.via, held.map(|held| held.served))?;
+        for (field, address) in FIELDS.into_iter().zip(client) {
+            let Some(address) = address else { continue };
+            let verdict = self
+                .addresses
+                .vet(netlink, served.address.local, address, |address| self.ports.is_ours(address));
+            verdict.map_err(|reason| Error::invalid(field, reason))?;
+        }
+        self.ports.lease(served, call, client, spec.latch, held)
+    }
+
+    fn new_leg_record(&mut self, id: LegId, call: u32, now: Time) -> u32 {
+        let index = self.leg_pool.take(now);
+        let record = self.memory.legs.at(index);
+        for time in [&record.voice_due, &record.control_due, &record.stray_due, &record.gate.first]
+        {
+            time.set(0);
+        }
+        record.stream.last_at.set(now.0);
+        record
+            .stream
+            .ssrc
+            .set(self.memory.calls.at(call).ssrc.get() ^ (id.0 as u32).wrapping_mul(0x9e37_79b9));
+        record.refusal.set(0);
+        record.call.set(call);
+        record.id.set(id.0);
+        index
+    }
+
+    /// Publishes `entry`, and then takes down whatever only `old` used.
+    fn replace(&mut self, old: Option<LegEntry>, mut entry: LegEntry, now: Time) {
+        let memory = self.memory.clone();
+        let record = memory.legs.at(entry.index);
+        record.numbering.set(entry.rewrite.0);
+        record.has_floor.set(entry.has_floor().into());
+        // Before the new seat is heard, so that the leg is never in two.
+        if let Some(moved) = old.as_ref().filter(|old| old.seat != entry.seat) {
+            self.seating.free(&memory, moved.seat, now);
+        }
+        record.seat.set(entry.seat.number());
+        for channel in [VOICE, FLOOR] {
+            entry.destinations[channel] = self.new_destination(&entry, channel, now);
+            self.write_reach(&entry, channel);
+            if let Some(source) = entry.source(channel) {
+                self.set_sender(source, Some(entry.index));
+            }
+        }
+        entry.write_standing(&memory);
+        if let Some(old) = old {
+            self.retire(&old, Some(&entry), now);
+        }
+        self.legs.insert(entry.id, entry);
+    }
+
+    fn new_destination(&mut self, entry: &LegEntry, channel: usize, now: Time) -> u32 {
+        let (Some(remote), Some(trip)) = (entry.remote(channel), entry.trip(channel)) else {
+            return NONE;
+        };
+        self.hops.watch(trip, now);
+        self.travellers.insert((trip, entry.id, channel));
+        let index = self.destination_pool.take(now);
+        let record = self.memory.destinations.at(index);
+        record.local.set(trip.local.into());
+        record.remote.set(trip.remote.into());
+        record.ports.set(Destination::pack_ports(entry.gateway_port(channel), remote.port()));
+        record.rewrite.set(if channel == VOICE { entry.rewrite.0 } else { 0 });
+        record.leg.set(entry.index);
+        index
+    }
+
+    fn retire(&mut self, old: &LegEntry, successor: Option<&LegEntry>, now: Time) {
+        for channel in [VOICE, FLOOR] {
+            if let Some(source) = old
+                .source(channel)
+                .filter(|&source| successor.and_then(|new| new.source(channel)) != Some(source))
+            {
+                self.set_sender(source, None);
+            }
+            let Some(trip) = old.trip(channel) else { continue };
+            self.destination_pool.free(old.destinations[channel], now);
+            if successor.and_then(|new| new.trip(channel)) != Some(trip) {
+                self.travellers.remove(&(trip, old.id, channel));
+                if self.travellers_on(trip).next().is_none() {
+                    self.hops.unwatch(trip);
+                }
+            }
+        }
+    }
+
+    /// Seats a channel's destination and says who can send to it. The kernel is given the seat
+    /// only while the destination has a MAC address.
+    pub(super) fn write_reach(&self, entry: &LegEntry, channel: usize) {
+        let (row, seat) = (self.memory.rows.at(entry.seat.row), entry.seat);
+        let reach = entry.trip(channel).map(|trip| self.hops.reach(trip)).unwrap_or_default();
+        let (index, mac) = (entry.destinations[channel], self.mac_on_wire(entry, channel));
+        let destination = self.memory.destinations.at(index);
+        destination.resolving.set(reach.is_resolving.into());
+        match mac {
+            Some(mac) => destination.mac.set(pack_mac(mac)),
+            None => seat.mark(&row.on_wire[channel], false),
+        }
+        row.destinations[channel][seat.place as usize].set(index);
+        seat.mark(&row.on_wire[channel], mac.is_some());
+        seat.mark(&row.reachable[channel], reach.is_reachable);
+    }
+
+    /// The next hop's MAC address, if the kernel programs serve the interface that leads to it.
+    fn mac_on_wire(&self, entry: &LegEntry, channel: usize) -> Option<[u8; 6]> {
+        let link = &self.addresses.links[entry.lease.served.link as usize];
+        let (ifindex, mac) = self.hops.reach(entry.trip(channel)?).wire?;
+        (self.kernel_senders.is_some() && link.is_ethernet && link.index == ifindex).then_some(mac)
+    }
+
+    fn set_sender(&mut self, source: Source, leg: Option<u32>) {
+        self.memory.set_sender(source, leg);
+        if let Some(senders) = &mut self.kernel_senders {
+            senders.set(source, leg);
+        }
+    }
+}

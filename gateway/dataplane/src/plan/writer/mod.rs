@@ -1,0 +1,219 @@
+//! Turning calls, legs and the arbiters' orders into records.
+//!
+//! The data planes read while this writes. A record is filled before anything points to it, and
+//! every change that packets can see is a single store.
+
+mod legs;
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use floorcast_core::floor::Rank;
+use floorcast_core::plane::{self, Activity, Bar, Gate, Recipients, Standing};
+use floorcast_core::spec::CallSpec;
+use floorcast_core::{CallId, LegId, Time};
+use floorcast_plan::job::{Audience, Envelope};
+use floorcast_plan::tables::{Channel, Link, NONE, pack_mac};
+use floorcast_plan::{MILLISECOND, checksum};
+
+use self::legs::LegEntry;
+use super::pool::Pool;
+use super::seating::Seating;
+use super::{Capacity, Memory, Ports};
+use crate::addresses::Addresses;
+use crate::kernel::SenderMap;
+use crate::net::hops::{Hops, Trip};
+use crate::net::interface::Interface;
+
+#[derive(Debug)]
+struct CallEntry {
+    index: u32,
+    legs: BTreeSet<LegId>,
+}
+
+#[derive(Debug)]
+pub struct Writer {
+    memory: Arc<Memory>,
+    /// The kernel's copy of the senders, if its programs run.
+    kernel_senders: Option<SenderMap>,
+    pub addresses: Addresses,
+    pub hops: Hops,
+    ports: Ports,
+    seating: Seating,
+    call_pool: Pool,
+    leg_pool: Pool,
+    destination_pool: Pool,
+    calls: HashMap<CallId, CallEntry>,
+    legs: HashMap<LegId, LegEntry>,
+    /// Who must be told when a trip's route or next hop changes.
+    travellers: BTreeSet<(Trip, LegId, usize)>,
+}
+
+/// Describes an interface to the kernel programs.
+pub fn write_link(link: &Link, interface: &Interface) {
+    link.mac.set(pack_mac(interface.mac));
+    link.mtu.set(interface.mtu);
+    link.vlan.set(interface.vlan.map_or(0, |(id, _)| id.into()));
+    link.ifindex.set(interface.carrier_index());
+}
+
+impl Writer {
+    pub fn new(
+        memory: Arc<Memory>,
+        kernel_senders: Option<SenderMap>,
+        capacity: Capacity,
+        addresses: Addresses,
+        hops: Hops,
+        ports: Ports,
+    ) -> Self {
+        Self {
+            memory,
+            kernel_senders,
+            addresses,
+            hops,
+            ports,
+            seating: Seating::new(capacity.rows),
+            call_pool: Pool::new(capacity.calls),
+            leg_pool: Pool::new(capacity.legs),
+            destination_pool: Pool::new(capacity.destinations),
+            calls: HashMap::new(),
+            legs: HashMap::new(),
+            travellers: BTreeSet::new(),
+        }
+    }
+
+    /// How many records of each table are in use.
+    pub fn occupancy(&self) -> [(&'static str, usize); 5] {
+        [
+            ("calls", self.call_pool.in_use()),
+            ("legs", self.leg_pool.in_use()),
+            ("rows", self.seating.pool.in_use()),
+            ("destinations", self.destination_pool.in_use()),
+            ("port_sets", self.ports.sets_in_use()),
+        ]
+    }
+
+    pub fn put_call(&mut self, id: CallId, spec: &CallSpec, ssrc: u32, now: Time) {
+        let entry = self.calls.entry(id).or_insert_with(|| CallEntry {
+            index: self.call_pool.take(now),
+            legs: BTreeSet::new(),
+        });
+        let call = self.memory.calls.at(entry.index);
+        let interval = |rate: u32| 1000 * MILLISECOND / u64::from(rate);
+        call.voice_interval.set(interval(spec.max_packet_rate.get()));
+        call.control_interval.set(interval(spec.max_floor_rate.get()));
+        call.tos.set(spec.dscp.get() << 2);
+        call.urgent_tos.set(spec.emergency_dscp.get() << 2);
+        call.clock_rate.set(spec.clock_rate.get());
+        call.ssrc.set(ssrc);
+        call.tag.set((id.0 as u32).max(1));
+    }
+
+    pub fn remove_call(&mut self, id: CallId, now: Time) {
+        let legs = self.calls.get(&id).map(|call| call.legs.clone());
+        legs.into_iter().flatten().for_each(|leg| self.remove_leg(leg, now));
+        if let Some(entry) = self.calls.remove(&id) {
+            self.memory.calls.at(entry.index).tag.set(0);
+            self.call_pool.free(entry.index, now);
+        }
+    }
+
+    /// `None` closes the gate. A `fresh` gate forgets the previous burst.
+    pub fn set_gate(&self, leg: LegId, terms: Option<Gate>, fresh: bool) {
+        let Some(entry) = self.legs.get(&leg) else { return };
+        let gate = &self.memory.legs.at(entry.index).gate;
+        let Some(terms) = terms else { return gate.until.set(0) };
+        if fresh {
+            gate.first.set(0);
+        }
+        gate.limit.set((Time::default() + terms.limit).0);
+        gate.audience.set(audience(terms.audience) as u32);
+        gate.urgent.set(terms.urgent.into());
+        gate.until.set(terms.until.0);
+    }
+
+    pub fn activity(&self, leg: LegId) -> Option<Activity> {
+        let gate = &self.memory.legs.at(self.legs.get(&leg)?.index).gate;
+        let first = gate.first.get();
+        (first != 0).then(|| Activity { first: Time(first), last: Time(gate.last.get()) })
+    }
+
+    pub fn set_standing(&mut self, leg: LegId, standing: Standing) {
+        if let Some(entry) = self.legs.get_mut(&leg) {
+            entry.standing = Some(standing);
+            entry.write_standing(&self.memory);
+        }
+    }
+
+    pub fn set_bar(&self, call: CallId, bar: Bar) {
+        if let Some(entry) = self.calls.get(&call) {
+            let call = self.memory.calls.at(entry.index);
+            call.indicator.set(bar.indicator.0.into());
+            call.bar.set(bar.rank.map_or(0, rank_number));
+        }
+    }
+
+    /// Addresses a floor message; `None` if its one recipient has no floor address.
+    pub fn envelope(
+        &self,
+        call: CallId,
+        to: Recipients,
+        message: &[u8],
+        now: Time,
+    ) -> Option<Envelope> {
+        let index = self.calls.get(&call)?.index;
+        let (audience, leg) = match to {
+            Recipients::Leg(leg) if self.legs.get(&leg)?.has_floor() => (Audience::Only, Some(leg)),
+            Recipients::Leg(_) => return None,
+            Recipients::Audience(part, except) => (audience(part), except),
+        };
+        let record = self.memory.calls.at(index);
+        Some(Envelope {
+            at: now.0,
+            leg_id: leg.map_or(0, |leg| leg.0),
+            leg: leg.and_then(|leg| self.legs.get(&leg)).map_or(NONE, |entry| entry.index),
+            call: index,
+            tag: record.tag.get(),
+            len: message.len() as u32,
+            sum: checksum::of_bytes(message).into(),
+            channel: Channel::Floor as u8,
+            audience: audience as u8,
+            tos: record.tos.get() as u8,
+            ..Envelope::default()
+        })
+    }
+
+    /// Catches up with the host's routes, neighbours and interfaces.
+    pub fn follow_network(&mut self, now: Time) {
+        let changes = self.hops.follow(now);
+        for interface in changes.interfaces {
+            let mut links = self.addresses.links.iter_mut().zip(self.memory.links.iter());
+            if let Some((known, record)) = links.find(|(known, _)| known.index == interface.index) {
+                write_link(record, &interface);
+                *known = interface;
+            }
+        }
+        for trip in changes.trips {
+            self.travellers_on(trip)
+                .for_each(|(leg, channel)| self.write_reach(&self.legs[&leg], channel));
+        }
+    }
+
+    fn travellers_on(&self, trip: Trip) -> impl Iterator<Item = (LegId, usize)> {
+        let all = self.travellers.range((trip, LegId(0), 0)..=(trip, LegId(u64::MAX), usize::MAX));
+        all.map(|&(_, leg, channel)| (leg, channel))
+    }
+}
+
+fn audience(audience: plane::Audience) -> Audience {
+    match audience {
+        plane::Audience::Everyone => Audience::Everyone,
+        plane::Audience::OfOverriding => Audience::OfOverriding,
+        plane::Audience::OfOverridden => Audience::OfOverridden,
+    }
+}
+
+/// Orders as ranks do, and is never 0.
+fn rank_number(rank: Rank) -> u32 {
+    1 + ((rank.level as u32) << 8 | u32::from(rank.priority))
+}

@@ -1,0 +1,175 @@
+//! What an operator chooses about the data plane.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use floorcast_core::Limits;
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+/// How to set up a data plane.
+#[derive(Debug, Clone)]
+pub struct Settings {
+    /// Which one.
+    pub choice: Choice,
+    /// The addresses to serve. Their interfaces follow from them.
+    pub addresses: Vec<MediaAddress>,
+    /// The UDP ports to use.
+    pub ports: PortRange,
+    /// If not empty, the only prefixes that legs may be in.
+    pub allowed_destinations: Vec<IpNet>,
+    /// The TTL or hop limit of every packet sent.
+    pub ttl: u8,
+    /// How much the tables must hold.
+    pub limits: Limits,
+}
+
+/// A data plane.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    /// Native XDP.
+    Xdp,
+    /// Traffic control.
+    Tc,
+    /// UDP sockets.
+    Socket,
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Xdp => "xdp",
+            Self::Tc => "tc",
+            Self::Socket => "socket",
+        })
+    }
+}
+
+/// Which data plane to use.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub enum Choice {
+    /// The fastest that works.
+    #[default]
+    Auto,
+    /// This one, or an error.
+    Only(Kind),
+}
+
+impl FromStr for Choice {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "auto" => Ok(Self::Auto),
+            "xdp" => Ok(Self::Only(Kind::Xdp)),
+            "tc" => Ok(Self::Only(Kind::Tc)),
+            "socket" => Ok(Self::Only(Kind::Socket)),
+            "dpdk" => Err("this build has no DPDK data plane; use auto, xdp, tc or socket"),
+            _ => Err("expected auto, xdp, tc or socket"),
+        }
+    }
+}
+
+/// An address that the gateway serves, written `IP`, or `IP=ADVERTISED` behind a one-to-one NAT.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct MediaAddress {
+    /// The host's own address.
+    pub local: IpAddr,
+    /// What clients are told to send to.
+    pub advertised: IpAddr,
+}
+
+impl From<IpAddr> for MediaAddress {
+    fn from(local: IpAddr) -> Self {
+        Self { local, advertised: local }
+    }
+}
+
+impl FromStr for MediaAddress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let one = |text: &str| match text.trim().parse::<IpAddr>().map(|ip| ip.to_canonical()) {
+            Ok(ip) if ip.is_unspecified() || ip.is_multicast() => {
+                Err("expected one address of this host, which clients can send to")
+            }
+            Ok(ip) => Ok(ip),
+            Err(_) => Err("expected an IP address with no port, or IP=ADVERTISED behind a NAT"),
+        };
+        let (local, advertised) = text.split_once('=').unwrap_or((text, text));
+        Ok(Self { local: one(local)?, advertised: one(advertised)? })
+    }
+}
+
+/// UDP ports, written `FIRST-LAST`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct PortRange {
+    first: u16,
+    last: u16,
+}
+
+impl PortRange {
+    /// RTP on an even port, RTCP, floor control, and one unused to keep the next even.
+    const STRIDE: u16 = 4;
+
+    /// How many sets of ports it holds.
+    pub(crate) fn sets(self) -> u16 {
+        (self.last - self.first + 1) / Self::STRIDE
+    }
+
+    /// The media port of a set.
+    pub(crate) fn base(self, set: u16) -> u16 {
+        self.first + set * Self::STRIDE
+    }
+}
+
+/// The customary range for RTP, which ends where Linux's ephemeral ports begin.
+impl Default for PortRange {
+    fn default() -> Self {
+        Self { first: 16_384, last: 32_767 }
+    }
+}
+
+impl FromStr for PortRange {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let port = |text: &str| text.trim().parse::<u16>().ok();
+        let ends = text.split_once('-').and_then(|(first, last)| port(first).zip(port(last)));
+        match ends {
+            Some((first, last))
+                if first > 0 && first % 2 == 0 && last.saturating_sub(first) >= 3 =>
+            {
+                Ok(Self { first, last })
+            }
+            _ => Err(
+                "expected FIRST-LAST: at least four ports, from an even one, such as 16384-32767",
+            ),
+        }
+    }
+}
+
+impl fmt::Display for PortRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.first, self.last)
+    }
+}
+
+macro_rules! read_from_text {
+    ($($name:ty),*) => {$(
+        impl TryFrom<String> for $name {
+            type Error = &'static str;
+
+            fn try_from(text: String) -> Result<Self, Self::Error> {
+                text.parse()
+            }
+        }
+    )*};
+}
+
+read_from_text!(Choice, MediaAddress, PortRange);

@@ -1,0 +1,171 @@
+//! Sending a packet's copies with `sendmmsg`.
+
+use std::io;
+use std::mem::take;
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use floorcast_plan::job::Envelope;
+use floorcast_plan::tables::{Channel, Row};
+use floorcast_plan::{Counter, rewrite, select};
+use socket2::{SockAddr, Socket};
+
+use super::Sockets;
+use crate::plan::Memory;
+
+/// How long a full queue is waited for before copies are dropped instead.
+const PATIENCE: Duration = Duration::from_millis(200);
+const RETRY_AFTER: Duration = Duration::from_micros(50);
+const HEAD_LEN: usize = 12;
+
+#[derive(Debug)]
+struct Outgoing {
+    /// The gateway's port, and whether the next hop is unresolved: together, the socket.
+    from: (u16, bool),
+    to: SockAddr,
+    head: [u8; HEAD_LEN],
+}
+
+/// The control message that sets a packet's traffic class.
+#[repr(C)]
+struct TrafficClass {
+    header: libc::cmsghdr,
+    value: libc::c_int,
+}
+
+#[derive(Debug)]
+pub struct Sender {
+    pub(super) memory: Arc<Memory>,
+    pub(super) sockets: Arc<Sockets>,
+    /// Kept for its capacity.
+    outgoing: Vec<Outgoing>,
+    stalled_since: Option<Instant>,
+}
+
+impl Sender {
+    pub fn new(memory: Arc<Memory>, sockets: Arc<Sockets>) -> Self {
+        Self { memory, sockets, outgoing: Vec::new(), stalled_since: None }
+    }
+
+    /// Sends a payload to all of its audience.
+    pub fn deliver(&mut self, envelope: &Envelope, payload: &[u8]) {
+        let memory = self.memory.clone();
+        let mut index = select::first_row(&*memory, envelope);
+        while let Some(row) = select::row(&*memory, index, envelope) {
+            let seats = select::seats(&*memory, index, row, envelope);
+            self.sockets.counters.add(Counter::Unreachable, seats.unreachable.count_ones().into());
+            self.serve_row(row, seats.on_wire | seats.by_socket, envelope, payload);
+            index = select::next_row(row, envelope);
+        }
+    }
+
+    /// Sends a payload to those of `seats` in row `index` who still want it.
+    pub fn deliver_portion(&mut self, index: u32, seats: u64, envelope: &Envelope, payload: &[u8]) {
+        let memory = self.memory.clone();
+        if let Some(row) = select::row(&*memory, index, envelope) {
+            let present = select::seats(&*memory, index, row, envelope);
+            self.serve_row(row, seats & (present.on_wire | present.by_socket), envelope, payload);
+        }
+    }
+
+    fn serve_row(&mut self, row: &Row, seats: u64, envelope: &Envelope, payload: &[u8]) {
+        let Some((&head, rest)) = payload.split_first_chunk::<HEAD_LEN>() else { return };
+        let memory = &*self.memory;
+        let taken = (0..u64::BITS).filter(|seat| seats >> seat & 1 != 0);
+        let mut outgoing = take(&mut self.outgoing);
+        outgoing.extend(
+            taken.filter_map(|seat| select::destination(memory, row, envelope, seat)).map(|to| {
+                let (gateway_port, client_port) = to.unpack_ports();
+                Outgoing {
+                    from: (gateway_port, to.resolving.get() != 0),
+                    to: SocketAddr::new(to.remote.get().into(), client_port).into(),
+                    head: rewrite::head(memory, to, envelope, head).bytes,
+                }
+            }),
+        );
+        outgoing.sort_by_key(|copy| copy.from);
+        for batch in outgoing.chunk_by(|a, b| a.from == b.from) {
+            self.send(batch, envelope, rest);
+        }
+        outgoing.clear();
+        self.outgoing = outgoing;
+    }
+
+    fn send(&mut self, mut batch: &[Outgoing], envelope: &Envelope, rest: &[u8]) {
+        let (port, is_resolving) = batch[0].from;
+        let Some(sockets) = self.sockets.get(port) else { return };
+        let (socket, sent) = match (&sockets.outlet, envelope.channel()) {
+            (Some(outlet), Channel::Voice) if !is_resolving => (outlet, Counter::VoiceOut),
+            (Some(outlet), Channel::Floor) if !is_resolving => (outlet, Counter::FloorOut),
+            _ => (&sockets.inlet, Counter::Unresolved),
+        };
+        while !batch.is_empty() {
+            let (counter, done) = match send_many(socket, batch, rest, envelope.tos) {
+                Ok(count) => {
+                    self.stalled_since = None;
+                    (sent, count)
+                }
+                Err(error) if is_full(&error) && !is_resolving && self.wait() => {
+                    self.sockets.counters.add(Counter::Retried, 1);
+                    continue;
+                }
+                Err(_) => (Counter::Refused, 1),
+            };
+            self.sockets.counters.add(counter, done as u64);
+            batch = &batch[done..];
+        }
+    }
+
+    /// Gives a full queue a moment; `false` once it has taken nothing for too long.
+    fn wait(&mut self) -> bool {
+        let is_worthwhile =
+            self.stalled_since.get_or_insert_with(Instant::now).elapsed() < PATIENCE;
+        if is_worthwhile {
+            std::thread::sleep(RETRY_AFTER);
+        }
+        is_worthwhile
+    }
+}
+
+fn is_full(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::ENOBUFS))
+}
+
+/// Returns how many of the copies the host took, which is at least one.
+fn send_many(socket: &Socket, batch: &[Outgoing], rest: &[u8], tos: u8) -> io::Result<usize> {
+    // SAFETY: these are C structures, for which all zeros is a value.
+    let (mut class, blank): (TrafficClass, libc::mmsghdr) = unsafe { std::mem::zeroed() };
+    (class.header.cmsg_level, class.header.cmsg_type) = if batch[0].to.is_ipv4() {
+        (libc::SOL_IP, libc::IP_TOS)
+    } else {
+        (libc::SOL_IPV6, libc::IPV6_TCLASS)
+    };
+    class.header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<libc::c_int>()) as _;
+    class.value = tos.into();
+
+    let part = |bytes: &[u8]| libc::iovec {
+        iov_base: bytes.as_ptr().cast_mut().cast(),
+        iov_len: bytes.len(),
+    };
+    let mut parts: Vec<[libc::iovec; 2]> =
+        batch.iter().map(|copy| [part(&copy.head), part(rest)]).collect();
+    let control = (&raw mut class).cast();
+    let describe = |(copy, parts): (&Outgoing, &mut [libc::iovec; 2])| {
+        let mut message = blank;
+        message.msg_hdr.msg_name = copy.to.as_ptr().cast_mut().cast();
+        message.msg_hdr.msg_namelen = copy.to.len();
+        message.msg_hdr.msg_iov = parts.as_mut_ptr();
+        message.msg_hdr.msg_iovlen = 2;
+        message.msg_hdr.msg_control = control;
+        message.msg_hdr.msg_controllen = size_of::<TrafficClass>() as _;
+        message
+    };
+    let mut messages: Vec<libc::mmsghdr> = batch.iter().zip(&mut parts).map(describe).collect();
+    // SAFETY: every pointer in `messages` is to memory that outlives the call and is only read.
+    let sent = unsafe {
+        libc::sendmmsg(socket.as_raw_fd(), messages.as_mut_ptr(), messages.len() as _, 0)
+    };
+    usize::try_from(sent).map_err(|_| io::Error::last_os_error())
+}
