@@ -122,7 +122,7 @@ impl Field {
             Self::Indicator(bits) => (13, word(bits.0)),
             Self::Ssrc(ssrc) => (14, [&ssrc.to_be_bytes()[..], &[0, 0]].concat()),
             Self::GrantedUsers(users) => (15, encode_texts(users)),
-            Self::Ssrcs(ssrcs) => (16, with_words(vec![ssrcs.len() as u8, 0], ssrcs)),
+            Self::Ssrcs(ssrcs) => (16, with_words(vec![ssrcs.len() as u8, 0, 0], ssrcs)),
             Self::FunctionalAlias(alias) => (17, alias.as_bytes().to_vec()),
             Self::FunctionalAliases(aliases) => (18, encode_texts(aliases)),
             Self::Location(kind, place) => (19, [&[*kind][..], place].concat()),
@@ -182,7 +182,8 @@ fn with_words(mut value: Vec<u8>, words: &[u32]) -> Vec<u8> {
     value
 }
 
-/// Stacks disagree on whether one spare octet or two follow the count; the length tells.
+/// Stacks disagree on whether one spare octet or two follow the count; the length tells. We send
+/// two, the only form that Wireshark reads.
 fn ssrcs(value: &[u8]) -> Option<Vec<u32>> {
     let start = if value.len() % 4 == 3 { 3 } else { 2 };
     words(value.get(start..)?).filter(|ssrcs| ssrcs.len() == usize::from(value[0]))

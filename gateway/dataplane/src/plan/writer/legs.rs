@@ -235,7 +235,11 @@ impl Writer {
         {
             time.set(0);
         }
-        record.stream.last_at.set(now.0);
+        let stream = &record.stream;
+        for word in [&stream.burst, &stream.last_sequence, &stream.last_timestamp] {
+            word.set(0);
+        }
+        stream.last_at.set(now.0);
         record
             .stream
             .ssrc

@@ -1,0 +1,95 @@
+//! A gateway's HTTP API.
+
+use std::io::{BufRead, BufReader};
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use serde_json::Value;
+use ureq::http::{Request, Response};
+use ureq::{Agent, Body};
+
+/// A connection to a gateway's API.
+#[derive(Debug, Clone)]
+pub struct Api {
+    agent: Agent,
+    base: String,
+    token: Option<String>,
+}
+
+/// An answer, good or bad.
+#[derive(Debug)]
+pub struct Reply {
+    /// The HTTP status.
+    pub status: u16,
+    /// The body: JSON, or else a string.
+    pub body: Value,
+}
+
+impl Reply {
+    /// The body of a good answer, or the gateway's complaint.
+    pub fn ok(self) -> anyhow::Result<Value> {
+        if self.status >= 400 {
+            bail!(
+                "the gateway refused ({}): {}",
+                self.status,
+                self.body["detail"].as_str().unwrap_or("no reason given")
+            );
+        }
+        Ok(self.body)
+    }
+}
+
+impl Api {
+    /// `base` is `http://HOST:PORT`, or just `HOST:PORT`.
+    pub fn new(base: &str, token: Option<String>) -> Self {
+        let patience = Some(Duration::from_secs(30));
+        let config = Agent::config_builder().proxy(None).http_status_as_error(false);
+        let agent = config.timeout_connect(patience).timeout_recv_response(patience).build().into();
+        let scheme = if base.contains("://") { "" } else { "http://" };
+        Self { agent, base: format!("{scheme}{}", base.trim_end_matches('/')), token }
+    }
+
+    /// Makes a request.
+    pub fn send(&self, method: &str, path: &str, body: &str) -> anyhow::Result<Reply> {
+        let mut response = self.open(method, path, body)?;
+        let text = response.body_mut().read_to_string()?;
+        Ok(Reply {
+            status: response.status().as_u16(),
+            body: serde_json::from_str(&text).unwrap_or(Value::String(text)),
+        })
+    }
+
+    /// A `GET` that must succeed.
+    pub fn get(&self, path: &str) -> anyhow::Result<Value> {
+        self.send("GET", path, "")?.ok()
+    }
+
+    /// A `PUT` that must succeed.
+    pub fn put(&self, path: &str, body: &Value) -> anyhow::Result<Value> {
+        self.send("PUT", path, &body.to_string())?.ok()
+    }
+
+    /// Follows an event stream until the gateway ends it.
+    pub fn events(&self, path: &str) -> anyhow::Result<impl Iterator<Item = Value> + Send + use<>> {
+        let lines = BufReader::new(self.open("GET", path, "")?.into_body().into_reader()).lines();
+        Ok(lines
+            .map_while(Result::ok)
+            .filter_map(|line| serde_json::from_str(line.strip_prefix("data:")?).ok()))
+    }
+
+    fn open(&self, method: &str, path: &str, body: &str) -> anyhow::Result<Response<Body>> {
+        let mut request = Request::builder().method(method).uri(format!("{}{path}", self.base));
+        if let Some(token) = &self.token {
+            request = request.header("Authorization", format!("Bearer {token}"));
+        }
+        let request = request.header("Content-Type", "application/json");
+        let response = if matches!(method, "GET" | "DELETE") {
+            self.agent.run(request.body(())?)
+        } else {
+            self.agent.run(request.body(body)?)
+        };
+        response.with_context(|| {
+            format!("no answer from {}; is `floorcast run` running there?", self.base)
+        })
+    }
+}

@@ -1,0 +1,146 @@
+//! Driving the participant from the keyboard, the network and the clock.
+
+mod inputs;
+mod membership;
+mod recorder;
+
+use std::hash::{BuildHasher, RandomState};
+use std::io::{IsTerminal, Write};
+use std::time::{Duration, Instant};
+
+use anyhow::ensure;
+use floorcast_wire::floor::{self, Indicator};
+
+use self::inputs::Input;
+use self::membership::Membership;
+use self::recorder::Recorder;
+use crate::Options;
+use crate::participant::{Output, Participant, State};
+use crate::voice::{self, Voice};
+
+struct Session {
+    membership: Membership,
+    participant: Participant,
+    recorder: Recorder,
+    voice: Voice,
+    /// When the burst began, and the next packet of it.
+    playing: Option<(Instant, usize)>,
+    started: Instant,
+    sent: usize,
+}
+
+/// Joins the call and takes part until told to leave.
+pub fn run(options: &Options) -> anyhow::Result<()> {
+    let ssrc = RandomState::new().hash_one(&options.user) as u32;
+    let voice = options
+        .talk
+        .as_ref()
+        .map_or_else(|| Ok(voice::tune(ssrc)), |path| voice::load(path, ssrc))?;
+    Recorder::check(&options.save)?;
+    let membership = Membership::join(options)?;
+    let indicator = if options.emergency { Indicator::EMERGENCY } else { Indicator::NORMAL };
+    let mut session = Session {
+        recorder: Recorder::create(&options.save)?,
+        membership,
+        participant: Participant::new(ssrc, options.priority, indicator),
+        voice,
+        playing: None,
+        started: Instant::now(),
+        sent: 0,
+    };
+    let outcome = session.take_part(options);
+    let summary =
+        format!("left: sent {} packets, heard {}", session.sent, session.recorder.summary());
+    session.show(&summary);
+    session.recorder.finish()?;
+    outcome
+}
+
+impl Session {
+    fn take_part(&mut self, options: &Options) -> anyhow::Result<()> {
+        let inputs = inputs::listen(&self.membership)?;
+        self.show(&format!("joined {} as {}", options.call, self.membership.user));
+        if std::io::stdin().is_terminal() {
+            self.show("Enter: talk or release. q and Enter: leave.");
+        }
+        let mut press_at = options.press_after.map(|delay| self.started + delay);
+        let leave_at = options.leave_after.map(|delay| self.started + delay);
+        loop {
+            let next_packet = self.playing.map(|(began, next)| began + self.voice[next].0);
+            let deadline = [press_at, leave_at, next_packet, self.participant.next_deadline()]
+                .into_iter()
+                .flatten()
+                .min();
+            let wait =
+                deadline.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
+            let input = inputs.recv_timeout(wait).ok();
+            let now = Instant::now();
+            match input {
+                Some(Input::Leave) => return Ok(()),
+                Some(Input::Key) if self.participant.state() == State::Listening => {
+                    self.participant.press(now)
+                }
+                Some(Input::Key) => self.participant.release(now),
+                Some(Input::Voice(datagram)) => self.recorder.voice(&datagram)?,
+                Some(Input::Floor(datagram)) => {
+                    self.recorder.floor(&datagram)?;
+                    floor::messages(&datagram.payload)
+                        .flatten()
+                        .for_each(|message| self.participant.handle_message(&message, now));
+                }
+                None => {}
+            }
+            if press_at.take_if(|due| *due <= now).is_some() {
+                self.participant.press(now);
+            }
+            self.participant.handle_timeout(now);
+            self.play(now)?;
+            self.flush()?;
+
+            let has_pressed = options.press_after.is_some() && press_at.is_none();
+            if leave_at.is_some_and(|due| due <= now) {
+                return Ok(());
+            } else if has_pressed
+                && leave_at.is_none()
+                && self.participant.state() == State::Listening
+            {
+                ensure!(self.sent > 0, "the floor was not granted");
+                return Ok(());
+            }
+        }
+    }
+
+    /// Sends the packets that are due, and releases after the last.
+    fn play(&mut self, now: Instant) -> anyhow::Result<()> {
+        if self.participant.state() != State::Talking {
+            self.playing = None;
+            return Ok(());
+        }
+        let (began, next) = self.playing.get_or_insert((now, 0));
+        for (_, packet) in self.voice[*next..].iter().take_while(|(time, _)| *began + *time <= now)
+        {
+            self.membership.media.send(packet)?;
+            *next += 1;
+            self.sent += 1;
+        }
+        if *next == self.voice.len() {
+            self.playing = None;
+            self.participant.release(now);
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> anyhow::Result<()> {
+        while let Some(output) = self.participant.poll_output() {
+            match output {
+                Output::Send(message) => self.membership.floor.send(&message.encode())?,
+                Output::Show(line) => self.show(&line),
+            }
+        }
+        Ok(())
+    }
+
+    fn show(&self, line: &str) {
+        _ = writeln!(std::io::stdout(), "{:7.2}s  {line}", self.started.elapsed().as_secs_f32());
+    }
+}
