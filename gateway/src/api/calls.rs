@@ -1,0 +1,132 @@
+//! Calls and legs.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use floorcast_core::spec::{CallSpec, LegSpec};
+use floorcast_core::value::{Bounded, Name};
+use floorcast_core::view::{CallView, LegView};
+use floorcast_core::{Error, Put};
+use floorcast_dataplane::now;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::Problem;
+use super::extract::{Body, Path, Query};
+use crate::engine::{Board, Engine};
+
+pub type Answer<T> = Result<T, Problem>;
+
+/// Runs a command that the switchboard may refuse.
+pub async fn command<T: Send + 'static>(
+    engine: &Engine,
+    command: impl FnOnce(&mut Board) -> Result<T, Error> + Send + 'static,
+) -> Answer<T> {
+    Ok(engine.ask(command).await??)
+}
+
+/// Lists come in pages, so that none holds up the arbiter.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Page {
+    #[serde(default)]
+    after: String,
+    limit: Option<Bounded<1, 1000>>,
+}
+
+impl Page {
+    /// This page's items, and the name to give as `after` for the next page, if there is one.
+    fn take<T>(
+        &self,
+        mut items: impl Iterator<Item = T>,
+        name: impl Fn(&T) -> &Name,
+    ) -> (Vec<T>, Option<Name>) {
+        let page: Vec<T> =
+            items.by_ref().take(self.limit.map_or(1000, Bounded::get) as usize).collect();
+        let next = items.next().and(page.last()).map(name).cloned();
+        (page, next)
+    }
+}
+
+fn status(put: Put) -> StatusCode {
+    match put {
+        Put::Created => StatusCode::CREATED,
+        Put::Replaced => StatusCode::OK,
+    }
+}
+
+pub async fn list_calls(
+    State(engine): State<Engine>,
+    Query(page): Query<Page>,
+) -> Answer<Json<Value>> {
+    let (calls, next) = engine
+        .ask(move |board| page.take(board.calls(&page.after, now()), |call| &call.name))
+        .await?;
+    Ok(Json(json!({"calls": calls, "next": next})))
+}
+
+pub async fn get_call(
+    State(engine): State<Engine>,
+    Path(call): Path<Name>,
+) -> Answer<Json<CallView>> {
+    command(&engine, move |board| board.call(call.as_str(), now()).map(Json)).await
+}
+
+pub async fn put_call(
+    State(engine): State<Engine>,
+    Path(call): Path<Name>,
+    Body(spec): Body<CallSpec>,
+) -> Answer<(StatusCode, Json<CallView>)> {
+    command(&engine, move |board| {
+        let put = board.put_call(&call, spec, now())?;
+        Ok((status(put), Json(board.call(call.as_str(), now())?)))
+    })
+    .await
+}
+
+pub async fn delete_call(
+    State(engine): State<Engine>,
+    Path(call): Path<Name>,
+) -> Answer<StatusCode> {
+    command(&engine, move |board| board.remove_call(call.as_str())).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub async fn list_legs(
+    State(engine): State<Engine>,
+    Path(call): Path<Name>,
+    Query(page): Query<Page>,
+) -> Answer<Json<Value>> {
+    let list = move |board: &mut Board| {
+        Ok(page.take(board.legs(call.as_str(), &page.after)?, |leg| &leg.name))
+    };
+    let (legs, next) = command(&engine, list).await?;
+    Ok(Json(json!({"legs": legs, "next": next})))
+}
+
+pub async fn get_leg(
+    State(engine): State<Engine>,
+    Path((call, leg)): Path<(Name, Name)>,
+) -> Answer<Json<LegView>> {
+    command(&engine, move |board| board.leg(call.as_str(), leg.as_str()).map(Json)).await
+}
+
+pub async fn put_leg(
+    State(engine): State<Engine>,
+    Path((call, leg)): Path<(Name, Name)>,
+    Body(spec): Body<LegSpec>,
+) -> Answer<(StatusCode, Json<LegView>)> {
+    command(&engine, move |board| {
+        let put = board.put_leg(call.as_str(), &leg, spec, now())?;
+        Ok((status(put), Json(board.leg(call.as_str(), leg.as_str())?)))
+    })
+    .await
+}
+
+pub async fn delete_leg(
+    State(engine): State<Engine>,
+    Path((call, leg)): Path<(Name, Name)>,
+) -> Answer<StatusCode> {
+    command(&engine, move |board| board.remove_leg(call.as_str(), leg.as_str(), now())).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

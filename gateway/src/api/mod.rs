@@ -1,0 +1,62 @@
+//! The HTTP API: an adapter from JSON to the switchboard's commands.
+
+mod calls;
+mod events;
+mod extract;
+mod floor;
+mod guard;
+mod problem;
+mod status;
+
+use axum::body::HttpBody;
+use axum::extract::{DefaultBodyLimit, Request};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::Response;
+use axum::routing::{get, post};
+use axum::{Router, middleware};
+use metrics_exporter_prometheus::PrometheusHandle;
+
+use self::problem::Problem;
+use crate::engine::Engine;
+
+pub fn router(engine: Engine, metrics: PrometheusHandle, token: Option<String>) -> Router {
+    Router::new()
+        .route("/readyz", get(status::ready))
+        .route("/metrics", get(move |engine| status::metrics(engine, metrics)))
+        .route("/v1/status", get(status::status))
+        .route("/v1/events", get(events::follow))
+        .route("/v1/calls", get(calls::list_calls))
+        .route(
+            "/v1/calls/{call}",
+            get(calls::get_call).put(calls::put_call).delete(calls::delete_call),
+        )
+        .route("/v1/calls/{call}/legs", get(calls::list_legs))
+        .route(
+            "/v1/calls/{call}/legs/{leg}",
+            get(calls::get_leg).put(calls::put_leg).delete(calls::delete_leg),
+        )
+        .route("/v1/calls/{call}/floor", get(floor::show))
+        .route("/v1/calls/{call}/floor/request", post(floor::request))
+        .route("/v1/calls/{call}/floor/revoke", post(floor::revoke))
+        .route("/v1/calls/{call}/floor/cancel", post(floor::cancel))
+        .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))
+        .method_not_allowed_fallback(async || {
+            Problem::new(StatusCode::METHOD_NOT_ALLOWED, "the route has no such method")
+        })
+        .layer(DefaultBodyLimit::max(extract::LARGEST_BODY))
+        .layer(middleware::from_fn_with_state(token.map(Into::into), guard::admit))
+        .layer(middleware::from_fn(close_after_refusal))
+        .with_state(engine)
+}
+
+/// A refusal may come before the body has been read, and the server then drops the connection. The
+/// client is told, so that it does not send its next request there.
+async fn close_after_refusal(request: Request, next: Next) -> Response {
+    let has_body = !request.body().is_end_stream();
+    let mut response = next.run(request).await;
+    if has_body && response.status().is_client_error() {
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    response
+}

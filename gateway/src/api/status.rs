@@ -1,0 +1,65 @@
+//! How the gateway is doing.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::header;
+use axum::response::IntoResponse;
+use floorcast_dataplane::{Counter, Side};
+use metrics_exporter_prometheus::PrometheusHandle;
+use serde_json::{Map, Value, json};
+
+use super::calls::Answer;
+use crate::engine::{Board, Engine};
+use crate::telemetry;
+
+/// Ready means that the arbiter answers.
+pub async fn ready(State(engine): State<Engine>) -> Answer<&'static str> {
+    Ok(engine.ask(|_| "ready\n").await?)
+}
+
+pub async fn metrics(
+    State(engine): State<Engine>,
+    handle: PrometheusHandle,
+) -> Answer<impl IntoResponse> {
+    engine.ask(telemetry::collect).await?;
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], handle.render()))
+}
+
+pub async fn status(State(engine): State<Engine>) -> Answer<Json<Value>> {
+    Ok(Json(engine.ask(describe).await?))
+}
+
+fn describe(board: &mut Board) -> Value {
+    let (calls, legs, limits) = (board.call_count(), board.leg_count(), board.limits());
+    let plane = board.plane();
+    let addresses = plane
+        .interfaces()
+        .map(|(address, interface)| json!({"address": address, "interface": interface}));
+    let paths = plane.counts().into_iter().map(|side| (side.path.to_string(), counts(&side)));
+    json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "dataplane": plane.kind(),
+        "reason": plane.reason(),
+        "media_addresses": addresses.collect::<Vec<_>>(),
+        "calls": calls,
+        "legs": legs,
+        "max_calls": limits.max_calls,
+        "max_legs": limits.max_legs,
+        "paths": paths.collect::<Map<_, _>>(),
+    })
+}
+
+fn counts(side: &Side) -> Value {
+    let group = |counters: &[(Counter, &str)]| -> Map<_, _> {
+        counters
+            .iter()
+            .map(|&(counter, label)| (label.into(), side.counts[counter as usize].into()))
+            .collect()
+    };
+    json!({
+        "received": group(Counter::RECEIVED),
+        "sent": group(Counter::SENT),
+        "detours": group(Counter::DETOURS),
+        "dropped": group(Counter::DROPPED),
+    })
+}

@@ -1,0 +1,149 @@
+//! Reading the TOML file, so that every complaint has a line and a field.
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, anyhow};
+use floorcast_core::spec::{CallSpec, LegSpec};
+use floorcast_core::value::Name;
+use serde::de::DeserializeOwned;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue, ValueDeserializer};
+
+use super::{LIST_KEYS, Options};
+use crate::text;
+
+/// A `[calls.NAME]` table with its `[calls.NAME.legs.NAME]` tables.
+#[derive(Debug)]
+pub struct DeclaredCall {
+    pub name: Name,
+    pub spec: CallSpec,
+    pub legs: Vec<(Name, LegSpec)>,
+}
+
+/// The file that settings came from.
+#[derive(Debug, Default)]
+pub struct Origin {
+    path: PathBuf,
+    text: String,
+}
+
+type Value<'a> = Spanned<DeValue<'a>>;
+
+pub fn read_text(path: &Path) -> anyhow::Result<String> {
+    let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    text::decode(&bytes).map_err(|why| anyhow!("{}: {why}", path.display()))
+}
+
+pub(super) fn read(path: &Path) -> anyhow::Result<(Options, Vec<DeclaredCall>, Origin)> {
+    let origin = Origin { path: path.into(), text: read_text(path)? };
+    let (mut options, calls) = origin.parse()?;
+    // Paths in a file are relative to the file, wherever the daemon is started.
+    for relative in [&mut options.api_token_file, &mut options.state_dir].into_iter().flatten() {
+        *relative = path.parent().unwrap_or(path).join(&*relative);
+    }
+    Ok((options, calls, origin))
+}
+
+impl Origin {
+    /// An error about what is under `keys`, placed at the deepest of them that the file has.
+    pub fn blame(&self, keys: &[&str], error: &floorcast_core::Error) -> anyhow::Error {
+        let mut keys = keys.to_vec();
+        let message = match error {
+            floorcast_core::Error::Invalid { field, reason } => {
+                keys.extend(field.split('.'));
+                reason.clone()
+            }
+            other => other.to_string(),
+        };
+        let document = DeTable::parse(&self.text).map(Spanned::into_inner).unwrap_or_default();
+        let (mut table, mut span) = (Some(&document), 0..0);
+        for key in &keys {
+            let Some((key, value)) = table.and_then(|table| table.get_key_value(*key)) else {
+                break;
+            };
+            (table, span) = (value.get_ref().as_table(), key.span());
+        }
+        self.error(span, &keys.join("."), &message)
+    }
+
+    fn parse(&self) -> anyhow::Result<(Options, Vec<DeclaredCall>)> {
+        let document = DeTable::parse(&self.text).map_err(|error| {
+            let span = error.span().unwrap_or_default();
+            let line = self.text.lines().nth(text::line_at(self.text.as_bytes(), span.start) - 1);
+            self.error(span, &format!("`{}`", line.unwrap_or_default().trim()), error.message())
+        })?;
+        let mut document = document.into_inner();
+        let mut calls = Vec::new();
+        for (name, mut call) in self.named_tables(document.remove("calls"), "calls")? {
+            let at = format!("calls.{name}");
+            let legs =
+                if let DeValue::Table(call) = call.get_mut() { call.remove("legs") } else { None };
+            let leg = |(name, leg)| {
+                Ok((Name::clone(&name), self.value(leg, &format!("{at}.legs.{name}"))?))
+            };
+            let legs = self.named_tables(legs, &format!("{at}.legs"))?.into_iter().map(leg);
+            calls.push(DeclaredCall {
+                spec: self.value(call, &at)?,
+                legs: legs.collect::<anyhow::Result<_>>()?,
+                name,
+            });
+        }
+        Ok((self.options(document)?, calls))
+    }
+
+    /// A key may be spelt as its flag is, with hyphens.
+    fn options(&self, written: DeTable<'_>) -> anyhow::Result<Options> {
+        let mut table = DeTable::new();
+        for (key, mut value) in written {
+            let name = key.get_ref().replace('-', "_");
+            if LIST_KEYS.contains(&name.as_str()) && !value.get_ref().is_array() {
+                value = Spanned::new(value.span(), DeValue::Array([value].into_iter().collect()));
+            }
+            if table.insert(Spanned::new(key.span(), name.clone().into()), value).is_some() {
+                return Err(self.error(key.span(), &name, "the key is given twice"));
+            }
+        }
+        self.value(Spanned::new(0..0, DeValue::Table(table)), "")
+    }
+
+    /// In the order of the file, so that the same file always gives the same ports.
+    fn named_tables<'a>(
+        &self,
+        tables: Option<Value<'a>>,
+        at: &str,
+    ) -> anyhow::Result<Vec<(Name, Value<'a>)>> {
+        let Some(tables) = tables else { return Ok(Vec::new()) };
+        let span = tables.span();
+        let DeValue::Table(tables) = tables.into_inner() else {
+            return Err(self.error(
+                span,
+                at,
+                &format!("expected tables with names, such as [{at}.NAME]"),
+            ));
+        };
+        let mut tables: Vec<_> = tables.into_iter().collect();
+        tables.sort_by_key(|(name, _)| name.span().start);
+        let checked = tables.into_iter().map(|(name, table)| {
+            Ok((name.get_ref().parse().map_err(|why| self.error(name.span(), at, why))?, table))
+        });
+        checked.collect()
+    }
+
+    fn value<T: DeserializeOwned>(&self, value: Value<'_>, at: &str) -> anyhow::Result<T> {
+        let span = value.span();
+        serde_path_to_error::deserialize(ValueDeserializer::from(value)).map_err(|error| {
+            let field = format!("{at}.{}", error.path());
+            self.error(
+                error.inner().span().unwrap_or(span),
+                field.trim_matches('.'),
+                error.inner().message(),
+            )
+        })
+    }
+
+    fn error(&self, span: Range<usize>, field: &str, message: &str) -> anyhow::Error {
+        let line = text::line_at(self.text.as_bytes(), span.start);
+        anyhow!("{}, line {line}: {field}: {message}", self.path.display())
+    }
+}

@@ -1,0 +1,126 @@
+//! The settings of `floorcast run`, from its flags and its file.
+
+mod file;
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use anyhow::{Context, ensure};
+use clap::Args;
+pub use file::{DeclaredCall, Origin};
+use floorcast_core::Limits;
+use floorcast_core::value::Bounded;
+use floorcast_dataplane::{Choice, MediaAddress, PortRange, Settings};
+use ipnet::IpNet;
+use serde::Deserialize;
+
+const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+const API_PORT: u16 = 7380;
+
+#[derive(Debug, Args)]
+pub struct Arguments {
+    /// A TOML file with any of the settings below, and calls to set up. Flags override it.
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    options: Options,
+}
+
+/// Each field is both a flag and a key of the file.
+#[derive(Debug, Default, Args, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[group(id = "settings")]
+struct Options {
+    /// An address to serve media on; may be repeated. Behind a NAT: LOCAL=ADVERTISED. [default: 127.0.0.1]
+    #[arg(long, value_name = "IP")]
+    media_address: Vec<MediaAddress>,
+    /// The UDP ports to use. [default: 16384-32767]
+    #[arg(long, value_name = "FIRST-LAST")]
+    media_ports: Option<PortRange>,
+    /// auto, xdp, tc or socket. Only auto falls back. [default: auto]
+    #[arg(long, value_name = "KIND")]
+    dataplane: Option<Choice>,
+    /// Where the HTTP API listens. [default: 127.0.0.1:7380]
+    #[arg(long, value_name = "ADDR")]
+    api_listen: Option<SocketAddr>,
+    /// A file with the bearer token that API requests must carry. Needed off loopback.
+    #[arg(long, value_name = "FILE")]
+    api_token_file: Option<PathBuf>,
+    /// A directory that the daemon creates and holds for itself alone.
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    /// Accept legs only within this prefix; may be repeated. [default: anywhere]
+    #[arg(long, value_name = "CIDR")]
+    allow_destination: Vec<IpNet>,
+    /// The TTL or hop limit of packets sent. [default: 64]
+    #[arg(long, value_name = "N")]
+    ttl: Option<Bounded<1, 255>>,
+    /// The most calls at once. [default: 10000]
+    #[arg(long, value_name = "N")]
+    max_calls: Option<Bounded<1, 1_000_000>>,
+    /// The most legs at once, in all calls together. [default: 100000]
+    #[arg(long, value_name = "N")]
+    max_legs: Option<Bounded<1, 4_000_000>>,
+}
+
+/// The keys that take a list, or one value in its place.
+const LIST_KEYS: [&str; 2] = ["media_address", "allow_destination"];
+
+#[derive(Debug)]
+pub struct Config {
+    pub dataplane: Settings,
+    pub api_listen: SocketAddr,
+    pub api_token: Option<String>,
+    pub state_dir: Option<PathBuf>,
+    pub calls: Vec<DeclaredCall>,
+    pub origin: Origin,
+}
+
+impl Config {
+    pub fn load(Arguments { config, options: flags }: Arguments) -> anyhow::Result<Self> {
+        let (file, calls, origin) =
+            config.as_deref().map(file::read).transpose()?.unwrap_or_default();
+        let api_listen =
+            flags.api_listen.or(file.api_listen).unwrap_or(SocketAddr::new(LOOPBACK, API_PORT));
+        let api_token = flags.api_token_file.or(file.api_token_file).map(read_token).transpose()?;
+        ensure!(
+            api_listen.ip().is_loopback() || api_token.is_some(),
+            "api_listen: {api_listen} is not loopback, so the API needs a token; put one in a file and set api_token_file"
+        );
+        let addresses =
+            first_filled([flags.media_address, file.media_address, vec![LOOPBACK.into()]]);
+        let dataplane = Settings {
+            choice: flags.dataplane.or(file.dataplane).unwrap_or_default(),
+            addresses,
+            ports: flags.media_ports.or(file.media_ports).unwrap_or_default(),
+            allowed_destinations: first_filled([flags.allow_destination, file.allow_destination]),
+            ttl: flags.ttl.or(file.ttl).map_or(64, |ttl| ttl.get() as u8),
+            limits: Limits {
+                max_calls: flags.max_calls.or(file.max_calls).map_or(10_000, Bounded::get),
+                max_legs: flags.max_legs.or(file.max_legs).map_or(100_000, Bounded::get),
+            },
+        };
+        Ok(Self {
+            dataplane,
+            api_listen,
+            api_token,
+            state_dir: flags.state_dir.or(file.state_dir),
+            calls,
+            origin,
+        })
+    }
+}
+
+fn first_filled<T, const N: usize>(lists: [Vec<T>; N]) -> Vec<T> {
+    lists.into_iter().find(|list| !list.is_empty()).unwrap_or_default()
+}
+
+fn read_token(path: PathBuf) -> anyhow::Result<String> {
+    let token = file::read_text(&path).context("api_token_file")?.trim().to_owned();
+    ensure!(
+        token.len() >= 16 && token.bytes().all(|byte| byte.is_ascii_graphic()),
+        "api_token_file: {} must hold one word of at least 16 ASCII characters",
+        path.display()
+    );
+    Ok(token)
+}

@@ -1,0 +1,97 @@
+//! `floorcast run`: starting up, serving, and shutting down.
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::net::TcpListener;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use anyhow::{Context, bail};
+use axum::serve::ListenerExt;
+use floorcast_core::Switchboard;
+use floorcast_dataplane::{DataPlane, now};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::info;
+
+use crate::config::Config;
+use crate::engine::{Board, Engine};
+use crate::{api, telemetry};
+
+pub fn run(config: Config) -> anyhow::Result<()> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(config))
+}
+
+async fn serve(config: Config) -> anyhow::Result<()> {
+    // First, so that a signal during start-up still leads to a clean stop.
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let metrics = telemetry::start()?;
+    let _lock = config.state_dir.as_deref().map(lock).transpose()?;
+    let listen = config.api_listen;
+    let listener = TcpListener::bind(listen)
+        .with_context(|| format!("api_listen: cannot listen on {listen}"))?;
+    // Each set of ports takes five descriptors.
+    _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+
+    let plane = DataPlane::open(&config.dataplane)?;
+    info!("data plane {}: {}", plane.kind(), plane.reason());
+    plane
+        .interfaces()
+        .for_each(|(address, interface)| info!("serving media at {address} on {interface}"));
+    let mut board = Switchboard::new(plane, config.dataplane.limits);
+    declare_calls(&mut board, &config)?;
+    let (engine, thread, ended) = Engine::start(board)?;
+
+    listener.set_nonblocking(true)?;
+    info!("API listening on http://{}", listener.local_addr()?);
+    let listener =
+        tokio::net::TcpListener::from_std(listener)?.tap_io(|stream| _ = stream.set_nodelay(true));
+    let api = axum::serve(listener, api::router(engine.clone(), metrics, config.api_token));
+    let was_asked = tokio::select! {
+        _ = terminate.recv() => true,
+        _ = interrupt.recv() => true,
+        _ = ended => false,
+        _ = api.into_future() => false,
+    };
+    engine.stop();
+    if thread.join().is_err() || !was_asked {
+        bail!("stopped after an internal failure; the lines above say which");
+    }
+    info!("stopped");
+    Ok(())
+}
+
+fn declare_calls(board: &mut Board, config: &Config) -> anyhow::Result<()> {
+    for declared in &config.calls {
+        let call = declared.name.as_str();
+        let outcome = board.put_call(&declared.name, declared.spec.clone(), now());
+        outcome.map_err(|error| config.origin.blame(&["calls", call], &error))?;
+        for (name, spec) in &declared.legs {
+            let outcome = board
+                .put_leg(call, name, spec.clone(), now())
+                .and_then(|_| board.leg(call, name.as_str()));
+            let leg = outcome.map_err(|error| {
+                config.origin.blame(&["calls", call, "legs", name.as_str()], &error)
+            })?;
+            info!("call {call}, leg {name}: media at {}, floor at {}", leg.media, leg.floor);
+        }
+    }
+    Ok(())
+}
+
+/// Takes a state directory for this process, until the file is dropped.
+pub fn lock(dir: &Path) -> anyhow::Result<File> {
+    let opened =
+        DirBuilder::new().recursive(true).mode(0o700).create(dir).and_then(|()| File::open(dir));
+    let file = opened.with_context(|| format!("state_dir: cannot use {}", dir.display()))?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => {
+            bail!("state_dir: a daemon is running with {}", dir.display())
+        }
+        Err(TryLockError::Error(error)) => {
+            Err(error).with_context(|| format!("state_dir: cannot lock {}", dir.display()))
+        }
+    }
+}
