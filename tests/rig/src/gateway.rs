@@ -1,0 +1,152 @@
+//! A running `floorcast`.
+
+use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Context, bail};
+use floorcast_client::{Api, Reply};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+
+use crate::{Namespace, eventually};
+
+/// A gateway process, stopped when this is dropped.
+#[derive(Debug)]
+pub struct Gateway {
+    /// Where its API listens.
+    pub address: SocketAddr,
+    child: Child,
+    namespace: Namespace,
+    api: Api,
+    log: Arc<Mutex<String>>,
+}
+
+impl Gateway {
+    /// Starts `command`, a `floorcast run` in `namespace`, and waits for its API. If it exits
+    /// instead, the error is its log.
+    pub fn start(
+        command: &mut Command,
+        namespace: &Namespace,
+        token: Option<&str>,
+    ) -> anyhow::Result<Self> {
+        let mut child = command
+            .stdin(Stdio::null())
+            .stderr(Stdio::piped())
+            .spawn()
+            .context("cannot start floorcast")?;
+        let mut lines =
+            BufReader::new(child.stderr.take().context("no pipe")?).lines().map_while(Result::ok);
+        let log = Arc::new(Mutex::new(String::new()));
+        let written = log.clone();
+        let note =
+            move |line: &String| _ = written.lock().map(|mut log| *log += &format!("{line}\n"));
+        let address = lines.by_ref().inspect(&note).find_map(|line| {
+            line.split_once("API listening on http://")?.1.parse::<SocketAddr>().ok()
+        });
+        let Some(address) = address else {
+            bail!(
+                "floorcast ended with {}:\n{}",
+                child.wait()?,
+                log.lock().map(|log| log.clone()).unwrap_or_default()
+            );
+        };
+        std::thread::spawn(move || lines.for_each(|line| note(&line)));
+        let api = Api::new(&address.to_string(), token.map(str::to_owned));
+        Ok(Self { address, child, namespace: namespace.clone(), api, log })
+    }
+
+    /// Uses the API from inside the gateway's namespace.
+    pub fn with_api<T>(&self, work: impl FnOnce(&Api) -> T) -> T {
+        self.namespace.within(|| work(&self.api))
+    }
+
+    /// Makes a request, whatever its answer.
+    pub fn send(&self, method: &str, path: &str, body: impl ToString) -> anyhow::Result<Reply> {
+        self.with_api(|api| api.send(method, path, &body.to_string()))
+    }
+
+    /// A `GET` that must succeed.
+    pub fn get(&self, path: &str) -> anyhow::Result<Value> {
+        self.with_api(|api| api.get(path))
+    }
+
+    /// A `PUT` that must succeed.
+    pub fn put(&self, path: &str, body: &Value) -> anyhow::Result<Value> {
+        self.with_api(|api| api.put(path, body))
+    }
+
+    /// A `DELETE` that must succeed.
+    pub fn delete(&self, path: &str) -> anyhow::Result<()> {
+        self.send("DELETE", path, "")?.ok().map(drop)
+    }
+
+    /// A counter of `/v1/status`, such as `sent/voice`, on one path or summed over all.
+    pub fn count(&self, path: Option<&str>, counter: &str) -> anyhow::Result<u64> {
+        let status = self.get("/v1/status")?;
+        let paths = status["paths"].as_object().context("the status has no paths")?;
+        let chosen = paths.iter().filter(|(name, _)| path.is_none_or(|path| path == *name));
+        chosen
+            .map(|(_, counts)| {
+                counts
+                    .pointer(&format!("/{counter}"))
+                    .and_then(Value::as_u64)
+                    .context("no such counter")
+            })
+            .sum()
+    }
+
+    /// Its process id.
+    pub fn pid(&self) -> Pid {
+        Pid::from_raw(self.child.id().cast_signed())
+    }
+
+    /// The bytes of kernel maps that it holds, and of its own memory.
+    pub fn memory(&self) -> anyhow::Result<(u64, u64)> {
+        let value = |text: &str, key: &str| {
+            let line = text.lines().find_map(|line| line.strip_prefix(key))?;
+            line.split_whitespace().next()?.parse::<u64>().ok()
+        };
+        let mut maps = std::collections::BTreeMap::new();
+        for entry in std::fs::read_dir(format!("/proc/{}/fdinfo", self.pid()))? {
+            let info = std::fs::read_to_string(entry?.path()).unwrap_or_default();
+            maps.extend(value(&info, "map_id:").zip(value(&info, "memlock:")));
+        }
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
+        Ok((maps.values().sum(), 1024 * value(&status, "RssAnon:").context("no RssAnon")?))
+    }
+
+    /// What it has logged.
+    pub fn log(&self) -> String {
+        self.log.lock().map(|log| log.clone()).unwrap_or_default()
+    }
+
+    /// Runs `work` while the process is stopped by SIGSTOP.
+    pub fn while_stopped<T>(&self, work: impl FnOnce() -> anyhow::Result<T>) -> anyhow::Result<T> {
+        kill(self.pid(), Signal::SIGSTOP)?;
+        let outcome = eventually("the daemon has stopped", || {
+            let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.pid()))?;
+            Ok(stat.contains(") T ").then_some(()))
+        })
+        .and_then(|()| work());
+        kill(self.pid(), Signal::SIGCONT)?;
+        outcome
+    }
+
+    /// Sends a signal and waits for the process to end.
+    pub fn end(&mut self, signal: Signal) -> anyhow::Result<ExitStatus> {
+        if self.child.try_wait()?.is_none() {
+            kill(self.pid(), signal)?;
+            kill(self.pid(), Signal::SIGCONT)?;
+        }
+        eventually("the daemon has ended", || Ok(self.child.try_wait()?))
+    }
+}
+
+impl Drop for Gateway {
+    fn drop(&mut self) {
+        _ = self.end(Signal::SIGTERM).or_else(|_| self.end(Signal::SIGKILL));
+    }
+}

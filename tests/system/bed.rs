@@ -1,0 +1,158 @@
+//! A gateway on a network of its own, with a call named `c`.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::ops::Range;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use floorcast_client::capture::Datagram;
+use floorcast_rig::{Gateway, Member, Namespace, Network, Tap, eventually, rtp};
+use serde_json::{Value, json};
+
+use crate::{BINARY, Outcome};
+
+pub type Plane = &'static str;
+
+pub const EVERY_PLANE: &[Plane] = &["xdp", "tc", "socket"];
+pub const KERNEL_PLANES: &[Plane] = &["xdp", "tc"];
+pub const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+
+/// `floorcast run` with its API on a free port, and `flags` split at spaces.
+pub fn run(namespace: &Namespace, flags: &str) -> Command {
+    let mut command = namespace.command(BINARY);
+    command.args(["run", "--api-listen", "127.0.0.1:0"]).args(flags.split_whitespace());
+    command
+}
+
+pub fn start(namespace: &Namespace, flags: &str) -> Result<Gateway> {
+    Gateway::start(&mut run(namespace, flags), namespace, None)
+}
+
+pub fn burst(ssrc: u32, sequences: Range<u16>) -> Vec<Vec<u8>> {
+    sequences.map(|sequence| rtp(ssrc, sequence)).collect()
+}
+
+/// A frame from the clients' host to the gateway's.
+pub fn frame(from: SocketAddr, to: SocketAddr, payload: &[u8]) -> Result<Vec<u8>> {
+    Datagram { time: Duration::ZERO, from, to, payload: payload.into() }
+        .to_ethernet(Network::CLIENT_MAC, Network::GATEWAY_MAC)
+}
+
+pub struct Bed {
+    pub plane: Plane,
+    pub gateway: Gateway,
+    pub network: Network,
+}
+
+impl Bed {
+    pub fn new(plane: Plane) -> Result<Self> {
+        Self::on(Network::new()?, plane, "")
+    }
+
+    /// The gateway serves both of `gw0`'s addresses unless `flags` name some.
+    pub fn on(network: Network, plane: Plane, flags: &str) -> Result<Self> {
+        let addresses = if flags.contains("--media-address") {
+            ""
+        } else {
+            "--media-address 198.18.0.1 --media-address 2001:db8::1"
+        };
+        let gateway = start(&network.gateway, &format!("--dataplane {plane} {addresses} {flags}"))?;
+        let bed = Self { plane, gateway, network };
+        bed.call("c", json!({}))?;
+        Ok(bed)
+    }
+
+    /// Makes or changes a call. Unless `settings` say otherwise, its talkers may send as fast and
+    /// pause as long as a test does, and Floor Idle is not repeated.
+    pub fn call(&self, name: &str, settings: Value) -> Outcome {
+        let floor = json!({"t1_ms": 600_000, "t2_ms": 600_000, "c7": 1});
+        let mut call =
+            json!({"group": "sip:group@test", "max_packet_rate": 1_000_000, "floor": floor});
+        for (field, value) in settings.as_object().unwrap() {
+            match value.as_object() {
+                Some(policy) => call[field].as_object_mut().unwrap().extend(policy.clone()),
+                None => call[field] = value.clone(),
+            }
+        }
+        self.gateway.put(&format!("/v1/calls/{name}"), &call).map(drop)
+    }
+
+    pub fn join(&self, name: &str) -> Result<Member> {
+        self.join_with(name, json!({}))
+    }
+
+    pub fn join_with(&self, name: &str, settings: Value) -> Result<Member> {
+        self.join_at(Network::CLIENT, "c", name, settings)
+    }
+
+    /// Joins, and waits until the leg's next hop is known.
+    pub fn join_at(&self, ip: IpAddr, call: &str, name: &str, settings: Value) -> Result<Member> {
+        let member = Member::join(&self.gateway, &self.network.clients, ip, call, name, settings)?;
+        self.await_path(&member, |path| path != "resolving")?;
+        Ok(member)
+    }
+
+    pub fn crowd(&self, count: usize) -> Result<Vec<Member>> {
+        (0..count).map(|index| self.join(&format!("listener{index}"))).collect()
+    }
+
+    /// Alice, who has the floor, and Bob.
+    pub fn alice_talks_to_bob(&self) -> Result<(Member, Member)> {
+        let (alice, bob) = (self.join("alice")?, self.join("bob")?);
+        alice.take_floor()?;
+        Ok((alice, bob))
+    }
+
+    pub fn await_path(&self, member: &Member, is_wanted: impl Fn(&str) -> bool) -> Outcome {
+        eventually("a leg has the expected path", || {
+            Ok(is_wanted(self.gateway.get(&member.path)?["path"].as_str().context("no path")?)
+                .then_some(()))
+        })
+    }
+
+    /// Waits for a counter to reach a value, summed over all paths, and checks that it stops there.
+    pub fn counts(&self, counter: &str, expected: u64) -> Outcome {
+        let reached =
+            || Ok(Some(self.gateway.count(None, counter)?).filter(|&count| count >= expected));
+        let count = eventually(&format!("{counter} is {expected}"), reached)
+            .with_context(|| self.status())?;
+        ensure!(count == expected, "{counter} is {count}, not {expected}: {}", self.status());
+        Ok(())
+    }
+
+    fn status(&self) -> String {
+        self.gateway.get("/v1/status").map(|status| status["paths"].to_string()).unwrap_or_default()
+    }
+
+    /// Runs `work`, with the daemon stopped if the kernel is what should be doing it.
+    pub fn unaided(&self, work: impl FnOnce() -> Outcome) -> Outcome {
+        if self.plane == "socket" { work() } else { self.gateway.while_stopped(work) }
+    }
+
+    pub fn tap(&self) -> Result<Tap> {
+        Tap::open(&self.network.clients, "cl0")
+    }
+}
+
+/// Says `packets` a few at a time, and checks that each listener hears each once and in order.
+pub fn relay<'a>(
+    talker: &Member,
+    listeners: impl IntoIterator<Item = &'a Member> + Clone,
+    packets: &[Vec<u8>],
+) -> Outcome {
+    // A socket's default buffer holds about fifty frames from XDP.
+    for few in packets.chunks(16) {
+        few.iter().try_for_each(|packet| talker.say(packet))?;
+        listeners.clone().into_iter().try_for_each(|listener| listener.hears(few))?;
+    }
+    Ok(())
+}
+
+/// Checks that no voice waits for any of `members`.
+pub fn silent<'a>(members: impl IntoIterator<Item = &'a Member>) -> Outcome {
+    for member in members {
+        ensure!(member.unheard()?.is_empty(), "{} heard more than it should", member.path);
+    }
+    Ok(())
+}

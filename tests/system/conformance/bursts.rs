@@ -1,0 +1,196 @@
+//! Large groups, many talkers at once, churn and full queues: nothing is lost or repeated.
+
+use std::net::UdpSocket;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::ensure;
+use floorcast_rig::{Member, Network, rtp};
+use serde_json::json;
+
+use crate::bed::{Bed, Plane, burst, relay, silent};
+use crate::{Outcome, tests};
+
+tests! {
+    on EVERY_PLANE {
+        ten_thousand_listeners_lose_and_repeat_nothing,
+        packets_of_64_talkers_in_one_poll_lose_and_repeat_nothing,
+        joins_and_leaves_in_mid_burst_disturb_nobody,
+        a_removed_listener_stops_at_once_and_ended_calls_leave_nothing,
+        a_slow_link_is_waited_for,
+        what_the_driver_refuses_is_counted_and_not_claimed_as_sent,
+    }
+}
+
+/// Held by a test that opens thousands of sockets, so that two do not exhaust the descriptors.
+static MANY_SOCKETS: Mutex<()> = Mutex::new(());
+
+/// Listeners with one socket each and no floor control.
+fn audience(bed: &Bed, call: &str, count: u16) -> anyhow::Result<Vec<UdpSocket>> {
+    let listener = |index| {
+        let socket = bed.network.clients.bind((Network::routed(index), 0))?;
+        let leg = json!({"user": "sip:listener@test", "media": socket.local_addr()?});
+        bed.gateway.put(&format!("/v1/calls/{call}/legs/{index}"), &leg)?;
+        Ok(socket)
+    };
+    (0..count).map(listener).collect()
+}
+
+fn each_has_exactly(listeners: &[UdpSocket], packets: &[Vec<u8>]) -> Outcome {
+    for (index, listener) in listeners.iter().enumerate() {
+        let mut buffer = [0; 100];
+        for packet in packets {
+            let len = listener.recv(&mut buffer)?;
+            ensure!(buffer[..len] == packet[..], "listener {index} got a packet out of turn");
+        }
+        ensure!(Member::waiting(listener)?.is_empty(), "listener {index} got too many");
+    }
+    Ok(())
+}
+
+fn ten_thousand_listeners_lose_and_repeat_nothing(plane: Plane) -> Outcome {
+    let _alone = MANY_SOCKETS.lock();
+    let bed = Bed::new(plane)?;
+    let (talker, listeners) = (bed.join("talker")?, audience(&bed, "c", 10_000)?);
+    talker.take_floor()?;
+    let packets = burst(1, 0..20);
+    bed.unaided(|| {
+        packets.iter().try_for_each(|packet| talker.say(packet))?;
+        each_has_exactly(&listeners, &packets)
+    })?;
+    bed.counts("sent/voice", 200_000)
+}
+
+fn packets_of_64_talkers_in_one_poll_lose_and_repeat_nothing(plane: Plane) -> Outcome {
+    let _alone = MANY_SOCKETS.lock();
+    let bed = Bed::new(plane)?;
+    let mut calls = Vec::new();
+    for call in (0..64).map(|index| format!("call{index}")) {
+        bed.call(&call, json!({}))?;
+        let (talker, listeners) = (
+            bed.join_at(Network::CLIENT, &call, "talker", json!({}))?,
+            audience(&bed, &call, 100)?,
+        );
+        talker.take_floor()?;
+        calls.push((talker, listeners));
+    }
+    // A shut token bucket holds the packets. Opened, it puts them all in the gateway's ring before
+    // the kernel polls that, once another packet comes to shift them.
+    let (clients, packets) = (&bed.network.clients, burst(1, 0..3));
+    let shift = || {
+        clients
+            .bind("0.0.0.0:0")
+            .and_then(|socket| Ok(socket.send_to(&[0; 200], (Network::GATEWAY, 9))?))
+    };
+    clients.run("ip neighbour replace 198.18.0.1 lladdr 2:0:0:0:0:1 dev cl0; tc qdisc add dev cl0 root tbf rate 8bit burst 250 limit 1m")?;
+    shift()?;
+    for packet in &packets {
+        calls.iter().try_for_each(|(talker, _)| talker.say(packet))?;
+    }
+    assert_eq!(bed.gateway.count(None, "received/voice")?, 0);
+    bed.unaided(|| {
+        clients.run("tc qdisc change dev cl0 root tbf rate 10gbit burst 1m limit 1m")?;
+        shift()?;
+        calls.iter().try_for_each(|(_, listeners)| each_has_exactly(listeners, &packets))
+    })?;
+    bed.counts("sent/voice", 64 * 100 * 3)
+}
+
+fn joins_and_leaves_in_mid_burst_disturb_nobody(plane: Plane) -> Outcome {
+    let bed = Bed::new(plane)?;
+    let talker = bed.join("talker")?;
+    let visitor = |index: u32| format!("/v1/calls/c/legs/visitor{}", index % 200);
+    let arrive = |index: u32| {
+        let leg = json!({"user": "sip:visitor@test", "media": format!("{}:9", Network::routed(index as u16))});
+        bed.gateway.put(&visitor(index), &leg).map(drop)
+    };
+    // Steady listeners sit among the visitors, in rows that come and go around them.
+    let mut steady = Vec::new();
+    for index in 0..200 {
+        arrive(index)?;
+        if index % 50 == 0 {
+            steady.push(bed.join(&format!("steady{index}"))?);
+        }
+    }
+    talker.take_floor()?;
+
+    let is_churning = AtomicBool::new(true);
+    std::thread::scope(|scope| {
+        let churn = scope.spawn(|| {
+            let outcome =
+                (1..6).map(|round| 200 * round..200 * round + 200).try_for_each(|mut visitors| {
+                    visitors.clone().try_for_each(|index| bed.gateway.delete(&visitor(index)))?;
+                    visitors.try_for_each(arrive)
+                });
+            is_churning.store(false, Ordering::Relaxed);
+            outcome
+        });
+        let rounds = (0..u16::MAX / 4).take_while(|_| is_churning.load(Ordering::Relaxed));
+        rounds
+            .into_iter()
+            .try_for_each(|round| relay(&talker, &steady, &burst(1, 4 * round..4 * round + 4)))?;
+        churn.join().unwrap()
+    })?;
+    assert!(
+        bed.gateway.count(None, "received/voice")? >= 40,
+        "the burst did not overlap the churn"
+    );
+    silent(&steady)
+}
+
+fn a_removed_listener_stops_at_once_and_ended_calls_leave_nothing(plane: Plane) -> Outcome {
+    let bed = Bed::new(plane)?;
+    let (alice, bob) = bed.alice_talks_to_bob()?;
+    let carol = bed.join("carol")?;
+    relay(&alice, [&bob, &carol], &burst(1, 0..3))?;
+    bed.gateway.delete(&carol.path)?;
+    relay(&alice, [&bob], &burst(1, 3..6))?;
+    bed.counts("sent/voice", 9)?;
+    silent([&carol])?;
+
+    bed.gateway.delete("/v1/calls/c")?;
+    let metrics = bed.gateway.get("/metrics")?;
+    let records: Vec<_> = metrics
+        .as_str()
+        .unwrap()
+        .lines()
+        .filter(|line| line.starts_with("floorcast_records"))
+        .collect();
+    assert!(records.len() == 5 && records.iter().all(|line| line.ends_with(" 0")), "{records:?}");
+    let successor = bed.network.gateway.bind(alice.gateway_media)?;
+    alice.say(&rtp(1, 6))?;
+    assert_eq!(successor.recv(&mut [0; 100])?, 73, "the port is free for others");
+    Ok(())
+}
+
+/// XDP bypasses the queueing discipline; its retries are exercised by the large groups.
+fn a_slow_link_is_waited_for(plane: Plane) -> Outcome {
+    let bed = Bed::new(plane)?;
+    let (talker, listeners) = (bed.join("talker")?, audience(&bed, "c", 200)?);
+    talker.take_floor()?;
+    bed.network.gateway.run("tc qdisc add dev gw0 root tbf rate 5mbit burst 2000 limit 2000")?;
+    let packets = burst(1, 0..10);
+    packets.iter().try_for_each(|packet| talker.say(packet))?;
+    each_has_exactly(&listeners, &packets)?;
+    bed.counts("sent/voice", 2000)?;
+    assert!(plane == "xdp" || bed.gateway.count(None, "detours/retried")? > 0);
+    Ok(())
+}
+
+fn what_the_driver_refuses_is_counted_and_not_claimed_as_sent(plane: Plane) -> Outcome {
+    let bed = Bed::new(plane)?;
+    let (talker, listeners) = (bed.join("talker")?, bed.crowd(70)?);
+    talker.take_floor()?;
+    let Network { gateway, clients } = &bed.network;
+    clients.run(
+        "ip neighbour replace 198.18.0.1 lladdr 2:0:0:0:0:1 dev cl0; ethtool -K cl0 gro off",
+    )?;
+    gateway.run("tc qdisc add dev gw0 root pfifo limit 0")?;
+    burst(1, 0..5).iter().try_for_each(|packet| talker.say(packet))?;
+    bed.counts("dropped/refused", 350)?;
+    bed.counts("sent/voice", 0)?;
+
+    gateway.run("tc qdisc del dev gw0 root")?;
+    clients.run("ethtool -K cl0 gro on")?;
+    relay(&talker, &listeners, &burst(1, 5..10))
+}

@@ -1,0 +1,122 @@
+//! The real binary against the real kernel.
+//!
+//! A test whose needs are not met is reported as ignored, with the reason. In CI it is run all the
+//! same, and fails; only the captures, which cannot be shipped, may be absent there.
+
+mod api;
+mod bed;
+mod client;
+mod configuration;
+mod conformance;
+mod decode;
+mod differential;
+mod startup;
+mod tshark;
+
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
+
+use floorcast_rig::Namespace;
+use libtest_mimic::{Arguments, Trial};
+
+type Outcome = anyhow::Result<()>;
+
+const BINARY: &str = env!("CARGO_BIN_EXE_floorcast");
+
+/// Real voice and floor vectors, from beside the repository or from `FLOORCAST_CAPTURES`.
+fn captures() -> PathBuf {
+    let beside = concat!(env!("CARGO_MANIFEST_DIR"), "/../../shared/captures");
+    std::env::var_os("FLOORCAST_CAPTURES").unwrap_or(beside.into()).into()
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Need {
+    /// Namespaces, the kernel programs, and the right to load them.
+    Kernel,
+    Tshark,
+    Captures,
+}
+
+impl Need {
+    fn lack(self) -> Option<String> {
+        match self {
+            Self::Kernel => Namespace::new()
+                .and_then(|namespace| namespace.run(&format!("ethtool --version; {BINARY} doctor")))
+                .map_or_else(
+                    |error| Some(format!("{error:#}")),
+                    |report| {
+                        let advice = ["advice kernel", "advice programs", "advice capabilities"];
+                        report
+                            .lines()
+                            .find(|line| advice.iter().any(|start| line.starts_with(start)))
+                            .map(str::to_owned)
+                    },
+                ),
+            Self::Tshark => Command::new("tshark")
+                .arg("--version")
+                .output()
+                .err()
+                .map(|_| "tshark is not installed".into()),
+            Self::Captures => {
+                (!captures().is_dir()).then(|| format!("{} is absent", captures().display()))
+            }
+        }
+    }
+}
+
+struct Suite {
+    trials: Vec<Trial>,
+    unmet: Vec<Need>,
+}
+
+impl Suite {
+    fn add(&mut self, name: &str, needs: &[Need], test: impl FnOnce() -> Outcome + Send + 'static) {
+        let trial = Trial::test(name.trim_start_matches("system::"), || {
+            test().map_err(|error| format!("{error:#}").into())
+        });
+        self.trials
+            .push(trial.with_ignored_flag(needs.iter().any(|need| self.unmet.contains(need))));
+    }
+}
+
+/// Defines a module's `register`. A test is `name [Needs]`, with `on PLANES` before a group that
+/// runs once on each of those data planes.
+#[macro_export]
+macro_rules! tests {
+    ($(on $planes:ident { $($test:ident $([$($need:ident),*])?,)* })+) => {
+        pub fn register(suite: &mut $crate::Suite) {
+            $(for &plane in $crate::bed::$planes {$(
+                let name = format!("{}::{}::{plane}", module_path!(), stringify!($test));
+                suite.add(&name, &[$crate::Need::Kernel, $($($crate::Need::$need),*)?], move || $test(plane));
+            )*})+
+        }
+    };
+    ($($test:ident $([$($need:ident),*])?,)*) => {
+        pub fn register(suite: &mut $crate::Suite) {
+            $(suite.add(concat!(module_path!(), "::", stringify!($test)), &[$($($crate::Need::$need),*)?], $test);)*
+        }
+    };
+}
+
+fn main() -> ExitCode {
+    floorcast_rig::raise_descriptor_limit().unwrap();
+    let in_ci = std::env::var_os("CI").is_some_and(|value| !value.is_empty() && value != "false");
+    let mut suite = Suite { trials: Vec::new(), unmet: Vec::new() };
+    for need in [Need::Kernel, Need::Tshark, Need::Captures] {
+        if let Some(why) = need.lack().filter(|_| !in_ci || need == Need::Captures) {
+            eprintln!("SKIPPED: the tests that need {need:?}: {why}");
+            suite.unmet.push(need);
+        }
+    }
+    let modules = [
+        api::register,
+        client::register,
+        configuration::register,
+        conformance::register,
+        decode::register,
+        differential::register,
+        startup::register,
+    ];
+    modules.iter().for_each(|register| register(&mut suite));
+    libtest_mimic::run(&Arguments::from_args(), suite.trials).exit_code()
+}
