@@ -1,7 +1,7 @@
 //! The real binary against the real kernel.
 //!
 //! A test whose needs are not met is reported as ignored, with the reason. In CI it is run all the
-//! same, and fails; only the captures, which cannot be shipped, may be absent there.
+//! same, and fails; only the captures, which cannot be shipped, and VLAN devices may be absent.
 
 mod api;
 mod bed;
@@ -35,6 +35,8 @@ enum Need {
     Kernel,
     Tshark,
     Captures,
+    /// `tests/vm/run` has them.
+    VlanDevices,
 }
 
 impl Need {
@@ -57,6 +59,12 @@ impl Need {
                 .output()
                 .err()
                 .map(|_| "tshark is not installed".into()),
+            Self::VlanDevices => Namespace::new()
+                .and_then(|host| {
+                    host.run("ip link add a type veth peer b; ip link add link a v type vlan id 1")
+                })
+                .err()
+                .map(|_| "this kernel has none; crafted frames stand in".into()),
             Self::Captures => {
                 (!captures().is_dir()).then(|| format!("{} is absent", captures().display()))
             }
@@ -102,8 +110,10 @@ fn main() -> ExitCode {
     floorcast_rig::raise_descriptor_limit().unwrap();
     let in_ci = std::env::var_os("CI").is_some_and(|value| !value.is_empty() && value != "false");
     let mut suite = Suite { trials: Vec::new(), unmet: Vec::new() };
-    for need in [Need::Kernel, Need::Tshark, Need::Captures] {
-        if let Some(why) = need.lack().filter(|_| !in_ci || need == Need::Captures) {
+    for need in [Need::Kernel, Need::Tshark, Need::Captures, Need::VlanDevices] {
+        if let Some(why) =
+            need.lack().filter(|_| !in_ci || matches!(need, Need::Captures | Need::VlanDevices))
+        {
             eprintln!("SKIPPED: the tests that need {need:?}: {why}");
             suite.unmet.push(need);
         }

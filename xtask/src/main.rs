@@ -13,6 +13,7 @@ use floorcast_bpf_toolchain::Toolchain;
 use crate::setup::Purpose;
 use crate::shell::{cargo, run, target_dir};
 
+const SCRIPTS: [&str; 2] = [".ci/run", "tests/vm/run"];
 const KERNEL_PACKAGES: [&str; 2] = ["floorcast-ebpf", "floorcast-bench-ebpf"];
 
 #[derive(Debug, Parser)]
@@ -26,6 +27,12 @@ enum Chore {
     Test {
         /// Run only the tests whose names contain this, and no lints.
         filter: Option<String>,
+    },
+    /// Run each fuzz target for a while.
+    Fuzz {
+        /// For how long, each.
+        #[arg(default_value_t = 30)]
+        seconds: u32,
     },
     /// Run a group call in namespaces of its own. `demo --help` lists its options.
     #[command(disable_help_flag = true)]
@@ -56,6 +63,7 @@ fn main() -> anyhow::Result<()> {
             }
             run(cargo("test --locked --workspace --no-fail-fast").args(filter))
         }
+        Chore::Fuzz { seconds } => fuzz(seconds),
         Chore::Demo(rest) => launch("floorcast-demo", &rest),
         Chore::Bench(rest) => launch("floorcast-bench", &rest),
     }
@@ -68,6 +76,10 @@ fn build(package: &str) -> anyhow::Result<()> {
 
 fn lint() -> anyhow::Result<()> {
     run(&mut cargo("fmt --all --check"))?;
+    match Command::new("shellcheck").arg("--version").output() {
+        Ok(_) => run(Command::new("shellcheck").args(SCRIPTS).current_dir(shell::root()))?,
+        Err(_) => setup::go_without("the scripts cannot be linted")?,
+    }
     run(&mut cargo("clippy --locked --workspace --all-targets -- -D warnings"))?;
     match Toolchain::find().ok().filter(Toolchain::can_lint) {
         Some(toolchain) => KERNEL_PACKAGES.iter().try_for_each(|package| {
@@ -75,6 +87,27 @@ fn lint() -> anyhow::Result<()> {
         }),
         None => setup::go_without("the kernel programs cannot be linted"),
     }
+}
+
+fn fuzz(seconds: u32) -> anyhow::Result<()> {
+    setup::install(Purpose::Test)?;
+    if !cargo("fuzz --version").output()?.status.success() {
+        run(&mut cargo("install cargo-fuzz --locked"))?;
+    }
+    let listed = cargo("fuzz list --fuzz-dir tests/fuzz").output()?.stdout;
+    for target in String::from_utf8(listed)?.lines() {
+        // The parsers are safe Rust, so they need no sanitizer, and with none a stable compiler will do.
+        let mut fuzz = cargo("fuzz run --fuzz-dir tests/fuzz --sanitizer none --debug-assertions");
+        run(fuzz.args([
+            target,
+            "--",
+            &format!("-max_total_time={seconds}"),
+            "-dict=tests/fuzz/words.dict",
+            "-verbosity=0",
+            "-print_final_stats=1",
+        ]))?;
+    }
+    Ok(())
 }
 
 /// Builds a program that drives the gateway, and becomes it, so that it gets any Ctrl-C itself.

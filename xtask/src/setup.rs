@@ -12,6 +12,15 @@ use crate::shell::{cargo, run};
 
 /// A compiler with `core` prebuilt for BPF, and the LLVM that `bpf-linker` is built against.
 const COMPILER: [&str; 3] = ["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
+/// What each tool is first needed for, its package, and its program.
+const TOOLS: [(Purpose, &str, &str); 6] = [
+    (Purpose::Network, "iproute2", "ip"),
+    (Purpose::Network, "ethtool", "ethtool"),
+    (Purpose::Test, "tshark", "tshark"),
+    (Purpose::Test, "util-linux", "setpriv"),
+    (Purpose::Test, "shellcheck", "shellcheck"),
+    (Purpose::Test, "g++", "g++"),
+];
 const LLVM: &str = "/usr/lib/llvm-22";
 const LINKER: &str =
     "install bpf-linker --version 0.13.0 --locked --no-default-features --features llvm-22";
@@ -47,24 +56,12 @@ pub fn install(purpose: Purpose) -> anyhow::Result<()> {
     if toolchain.is_none() {
         packages.extend(COMPILER);
     }
-    if purpose >= Purpose::Network {
-        packages.extend(
-            [("iproute2", "ip"), ("ethtool", "ethtool")]
-                .into_iter()
-                .filter(is_absent)
-                .map(|(package, _)| package),
-        );
-    }
-    if purpose >= Purpose::Test {
-        packages.extend(
-            [("tshark", "tshark"), ("util-linux", "setpriv")]
-                .into_iter()
-                .filter(is_absent)
-                .map(|(package, _)| package),
-        );
-        packages.extend(
-            (!toolchain.is_some_and(|toolchain| toolchain.can_lint())).then_some("rust-web-clippy"),
-        );
+    let wanted = TOOLS
+        .into_iter()
+        .filter(|&(needed_for, _, program)| purpose >= needed_for && is_absent(program));
+    packages.extend(wanted.map(|(_, package, _)| package));
+    if purpose == Purpose::Test && !toolchain.is_some_and(|toolchain| toolchain.can_lint()) {
+        packages.push("rust-web-clippy");
     }
     packages.retain(|package| !is_installed(package));
     if !packages.is_empty() {
@@ -99,7 +96,7 @@ fn is_root() -> bool {
     std::fs::metadata("/proc/self").is_ok_and(|own| own.uid() == 0)
 }
 
-fn is_absent((_, program): &(&str, &str)) -> bool {
+fn is_absent(program: &str) -> bool {
     let path = format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default());
     !env::split_paths(&path).any(|folder| folder.join(program).is_file())
 }

@@ -19,19 +19,21 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 /// Packets, each with its time from the start.
 pub type Voice = Vec<(Duration, Vec<u8>)>;
 
-/// Reads a WAV file as G.711 from `ssrc`, or takes a capture's longest RTP stream as it is.
+/// [`read`]s a file.
 pub fn load(path: &Path, ssrc: u32) -> anyhow::Result<Voice> {
-    let read = || {
-        let bytes = std::fs::read(path)?;
-        let voice = if bytes.starts_with(b"RIFF") {
-            packetise(&wav::read(&bytes)?, ssrc)
-        } else {
-            longest_stream(capture::read(&bytes)?)
-        };
-        ensure!(!voice.is_empty(), "it holds no sound and no RTP");
-        Ok(voice)
+    let voice = std::fs::read(path).map_err(Into::into).and_then(|bytes| read(&bytes, ssrc));
+    voice.with_context(|| format!("cannot talk from {}", path.display()))
+}
+
+/// Turns a WAV file into G.711 from `ssrc`, or takes a capture's longest RTP stream as it is.
+pub fn read(bytes: &[u8], ssrc: u32) -> anyhow::Result<Voice> {
+    let voice = if bytes.starts_with(b"RIFF") {
+        packetise(&wav::read(bytes)?, ssrc)
+    } else {
+        longest_stream(capture::read(bytes)?)
     };
-    read().with_context(|| format!("cannot talk from {}", path.display()))
+    ensure!(!voice.is_empty(), "it holds no sound and no RTP");
+    Ok(voice)
 }
 
 /// Two seconds of G.711 from `ssrc`, which also sets the key, so that talkers can be told apart.

@@ -1,8 +1,10 @@
 //! A running `floorcast`.
 
+use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::str::FromStr;
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, bail};
@@ -103,19 +105,22 @@ impl Gateway {
         Pid::from_raw(self.child.id().cast_signed())
     }
 
-    /// The bytes of kernel maps that it holds, and of its own memory.
-    pub fn memory(&self) -> anyhow::Result<(u64, u64)> {
-        let value = |text: &str, key: &str| {
-            let line = text.lines().find_map(|line| line.strip_prefix(key))?;
-            line.split_whitespace().next()?.parse::<u64>().ok()
-        };
-        let mut maps = std::collections::BTreeMap::new();
+    /// The kernel maps that it holds: each one's id, and its size in bytes.
+    pub fn maps(&self) -> anyhow::Result<BTreeMap<u32, u64>> {
+        let mut maps = BTreeMap::new();
         for entry in std::fs::read_dir(format!("/proc/{}/fdinfo", self.pid()))? {
             let info = std::fs::read_to_string(entry?.path()).unwrap_or_default();
-            maps.extend(value(&info, "map_id:").zip(value(&info, "memlock:")));
+            let id = number_after::<u32>(&info, "map_id:");
+            maps.extend(id.zip(number_after::<u64>(&info, "memlock:")));
         }
+        Ok(maps)
+    }
+
+    /// The bytes that it takes in kernel maps, and in memory of its own.
+    pub fn memory(&self) -> anyhow::Result<(u64, u64)> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
-        Ok((maps.values().sum(), 1024 * value(&status, "RssAnon:").context("no RssAnon")?))
+        let own: u64 = number_after(&status, "RssAnon:").context("no RssAnon")?;
+        Ok((self.maps()?.values().sum(), 1024 * own))
     }
 
     /// What it has logged.
@@ -143,6 +148,10 @@ impl Gateway {
         }
         eventually("the daemon has ended", || Ok(self.child.try_wait()?))
     }
+}
+
+fn number_after<T: FromStr>(text: &str, key: &str) -> Option<T> {
+    text.lines().find_map(|line| line.strip_prefix(key))?.split_whitespace().next()?.parse().ok()
 }
 
 impl Drop for Gateway {

@@ -1,11 +1,15 @@
 //! Watching an interface, and sending crafted frames from it.
 
-use std::io::Read;
+use std::io::IoSliceMut;
 use std::os::fd::AsRawFd;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use anyhow::Context;
-use nix::sys::socket::{LinkAddr, SockaddrLike, bind, setsockopt, sockopt};
+use nix::errno::Errno;
+use nix::sys::socket::{
+    ControlMessageOwned, LinkAddr, MsgFlags, SockaddrLike, bind, recvmsg, setsockopt, sockopt,
+};
+use nix::sys::time::TimeSpec;
 use socket2::{Domain, Socket, Type};
 
 use crate::Namespace;
@@ -24,6 +28,18 @@ impl Tap {
             ))
         })?;
         setsockopt(&socket, sockopt::RcvBufForce, &(128 << 20))?;
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+        let on: libc::c_int = 1;
+        // SAFETY: the option takes one `int`, which `on` is.
+        Errno::result(unsafe {
+            libc::setsockopt(
+                socket.as_raw_fd(),
+                libc::SOL_PACKET,
+                libc::PACKET_AUXDATA,
+                (&raw const on).cast(),
+                4,
+            )
+        })?;
         // SAFETY: all zeros is a value of this C structure.
         let mut address: libc::sockaddr_ll = unsafe { std::mem::zeroed() };
         address.sll_family = libc::AF_PACKET as u16;
@@ -41,13 +57,36 @@ impl Tap {
         Ok(())
     }
 
-    /// The frames captured since the last call, each with the time at which it was read.
+    /// The frames captured since the last call, each with its time since the Unix epoch.
     pub fn frames(&self) -> Vec<(Duration, Vec<u8>)> {
         let mut buffer = vec![0; 1 << 16];
-        let read = || {
-            let len = (&self.0).read(&mut buffer).ok()?;
-            Some((UNIX_EPOCH.elapsed().unwrap_or_default(), buffer[..len].to_vec()))
-        };
-        std::iter::from_fn(read).collect()
+        std::iter::from_fn(|| self.next_frame(&mut buffer)).collect()
+    }
+
+    fn next_frame(&self, buffer: &mut [u8]) -> Option<(Duration, Vec<u8>)> {
+        /// Where `struct tpacket_auxdata` has the tag's control word.
+        const TAG_AT: usize = std::mem::offset_of!(libc::tpacket_auxdata, tp_vlan_tci);
+
+        let (mut control, mut slices) =
+            (nix::cmsg_space!(TimeSpec, libc::tpacket_auxdata), [IoSliceMut::new(buffer)]);
+        let received =
+            recvmsg::<()>(self.0.as_raw_fd(), &mut slices, Some(&mut control), MsgFlags::empty())
+                .ok()?;
+        let (mut time, mut frame) = (Duration::ZERO, received.iovs().next()?.to_vec());
+        for message in received.cmsgs().ok()? {
+            match message {
+                ControlMessageOwned::ScmTimestampns(stamp) => time = stamp.into(),
+                // The kernel has taken any 802.1Q tag out of the frame.
+                ControlMessageOwned::Unknown(auxiliary) => {
+                    let tag =
+                        u16::from_ne_bytes(*auxiliary.data_bytes.get(TAG_AT..)?.first_chunk()?);
+                    if tag != 0 {
+                        frame.splice(12..12, [[0x81, 0], tag.to_be_bytes()].concat());
+                    }
+                }
+                _ => {}
+            }
+        }
+        Some((time, frame))
     }
 }

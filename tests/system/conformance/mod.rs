@@ -6,6 +6,7 @@ mod floor;
 mod packets;
 mod rewriting;
 mod routing;
+mod vlan;
 mod voice;
 mod wire;
 
@@ -17,6 +18,7 @@ pub fn register(suite: &mut crate::Suite) {
         packets::register,
         rewriting::register,
         routing::register,
+        vlan::register,
         voice::register,
         wire::register,
     ];

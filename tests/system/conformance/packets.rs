@@ -22,7 +22,7 @@ tests! {
         every_size_is_delivered_at_any_mtu,
         padding_csrcs_and_extensions_pass_intact,
         rtcp_is_not_voice_and_its_reports_are_shown,
-        a_tag_is_accepted_only_if_it_is_the_links_own,
+        a_frame_for_another_host_is_not_forwarded,
     }
 }
 
@@ -225,21 +225,11 @@ fn rtcp_is_not_voice_and_its_reports_are_shown(plane: Plane) -> Outcome {
     relay(&alice, [&bob], &burst(1, 0..1))
 }
 
-fn a_tag_is_accepted_only_if_it_is_the_links_own(plane: Plane) -> Outcome {
+fn a_frame_for_another_host_is_not_forwarded(plane: Plane) -> Outcome {
     let bed = Bed::new(plane)?;
-    let ((alice, bob), tap) = (bed.alice_talks_to_bob()?, bed.tap()?);
-    let tagged = |control: u16, sequence| {
-        let frame = voice_frame(&alice, &rtp(1, sequence))?;
-        tap.inject(&[&frame[..12], &[0x81, 0], &control.to_be_bytes(), &frame[12..]].concat())
-    };
-    bed.unaided(|| {
-        tagged(100, 0)?;
-        // Id 0 carries only a priority, and belongs to the untagged network.
-        tagged(5 << 13, 1)?;
-        bob.hears([rtp(1, 1)])
-    })?;
-    let mut for_another_host = voice_frame(&alice, &rtp(1, 2))?;
-    for_another_host[5] = 0x77;
-    tap.inject(&for_another_host)?;
-    relay(&alice, [&bob], &burst(1, 3..4))
+    let (alice, bob) = bed.alice_talks_to_bob()?;
+    let mut flooded_by_a_switch = voice_frame(&alice, &rtp(1, 0))?;
+    flooded_by_a_switch[5] = 0x77;
+    bed.tap()?.inject(&flooded_by_a_switch)?;
+    relay(&alice, [&bob], &burst(1, 1..2))
 }

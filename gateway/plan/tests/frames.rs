@@ -1,0 +1,79 @@
+//! Headers written and read, against an independent packet library.
+
+use std::net::{IpAddr, Ipv6Addr};
+
+use etherparse::{NetSlice, SlicedPacket, TransportSlice};
+use floorcast_plan::headers::{self, FrameMut, Shape};
+use floorcast_plan::job::Envelope;
+use floorcast_plan::rewrite::Head;
+use floorcast_plan::tables::{Destination, Link, Source, pack_mac};
+use floorcast_plan::{checksum, parse};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+struct Buffer(Vec<u8>);
+
+impl FrameMut for Buffer {
+    fn bytes<const N: usize>(&mut self, offset: usize) -> Option<&mut [u8; N]> {
+        self.0.get_mut(offset..)?.first_chunk_mut()
+    }
+}
+
+fn addresses() -> impl Strategy<Value = [IpAddr; 2]> {
+    let global = |bits: u128| IpAddr::from(Ipv6Addr::from(bits | 1 << 125));
+    prop_oneof![
+        any::<[[u8; 4]; 2]>().prop_map(|pair| pair.map(IpAddr::from)),
+        any::<[u128; 2]>().prop_map(move |pair| pair.map(global))
+    ]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 1000,
+        rng_seed: RngSeed::Fixed(768),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn a_written_frame_has_valid_checksums_and_reads_back(
+        [local, remote] in addresses(),
+        (from_port, to_port, mac) in any::<(u16, u16, [u8; 6])>(),
+        vlan in prop_oneof![Just(0), 1..4095_u16],
+        payload in proptest::collection::vec(prop_oneof![Just(0xff), any::<u8>()], 12..200),
+        flipped in any::<prop::sample::Index>(),
+    ) {
+        let (to, shape) = (Destination::default(), Shape { vlan, ipv6: local.is_ipv6() });
+        to.local.set(local.into());
+        to.remote.set(remote.into());
+        to.mac.set(pack_mac(mac));
+        to.ports.set(Destination::pack_ports(from_port, to_port));
+        let sum = checksum::of_bytes(&payload);
+        let envelope = Envelope { len: payload.len() as u32, ..Envelope::default() };
+        let head = Head { bytes: *payload.first_chunk().unwrap(), payload_sum: sum.into() };
+        let mut frame = Buffer([vec![0; shape.payload_offset()], payload.clone()].concat());
+        headers::write(&mut frame, shape, &Link::default(), &to, &envelope, &head).unwrap();
+
+        let sliced = SlicedPacket::from_ethernet(&frame.0).unwrap();
+        let Some(TransportSlice::Udp(udp)) = &sliced.transport else { panic!("not UDP") };
+        let expected = match sliced.net.as_ref().unwrap() {
+            NetSlice::Ipv4(ip) => {
+                let header = ip.header().to_header();
+                prop_assert_eq!(header.header_checksum, header.calc_header_checksum());
+                udp.to_header().calc_checksum_ipv4(&header, &payload)
+            }
+            NetSlice::Ipv6(ip) => udp.to_header().calc_checksum_ipv6(&ip.header().to_header(), &payload),
+            NetSlice::Arp(_) => panic!("not IP"),
+        };
+        prop_assert_eq!((udp.checksum(), udp.payload()), (expected.unwrap(), &payload[..]));
+        prop_assert_eq!(sliced.vlan_ids().first().map_or(0, |id| id.value()), vlan);
+
+        let read = parse::datagram(&&frame.0[..]).unwrap();
+        prop_assert_eq!(read.source, Source { address: local.into(), port: from_port, gateway_port: to_port });
+        prop_assert_eq!((read.destination, read.mac, read.vlan), (remote.into(), pack_mac(mac), vlan));
+        prop_assert!(read.is_sound && read.checksum_holds(sum));
+        let mut damaged = payload;
+        *flipped.get_mut(&mut damaged) ^= 1;
+        prop_assert!(!read.checksum_holds(checksum::of_bytes(&damaged)));
+    }
+}
