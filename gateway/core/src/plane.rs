@@ -139,6 +139,8 @@ pub enum Signal {
     VoiceBegan(Time),
     /// It sends voice to a closed gate.
     StrayVoice,
+    /// Its floor address has latched.
+    Moved,
     /// The plane denied its request.
     Denied(DenyCause),
 }

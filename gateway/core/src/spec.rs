@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::floor::{Hears, Level, Policy, Profile, Rank};
-use crate::value::{Bounded, Uri};
+use crate::value::{Bounded, Uri, object};
 
 /// A call.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -15,7 +15,7 @@ pub struct CallSpec {
     /// The MCPTT group ID.
     pub group: Uri,
     /// Who may talk, and for how long.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "object")]
     pub floor: Policy,
     /// Voice packets a second that one talker may send.
     #[serde(default = "preset::<_, _, 400>")]
@@ -35,6 +35,13 @@ pub struct CallSpec {
     /// The RTP clock of dynamic payload types, in hertz; it times the gaps of a continuous stream.
     #[serde(default = "preset::<_, _, 16_000>")]
     pub clock_rate: Bounded<1000, 192_000>,
+}
+
+impl CallSpec {
+    /// Checks what no single field shows.
+    pub fn check(&self) -> Result<(), Error> {
+        self.floor.check()
+    }
 }
 
 fn preset<const MIN: u32, const MAX: u32, const VALUE: u32>() -> Bounded<MIN, MAX> {
@@ -86,7 +93,7 @@ pub struct LegSpec {
     #[serde(default)]
     pub implicit_request: bool,
     /// The payload type numbers it negotiated.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "object")]
     pub payload_types: PayloadTypes,
     /// It receives one SSRC, sequence and clock, whoever talks.
     #[serde(default)]
@@ -142,7 +149,8 @@ impl LegSpec {
             .or(self.continuous_stream.then_some("continuous_stream"))
     }
 
-    pub(crate) fn check(&self, call: &CallSpec) -> Result<(), Error> {
+    /// Checks what no single field shows.
+    pub fn check(&self, call: &CallSpec) -> Result<(), Error> {
         if let Some(field) = self.rewrites().filter(|_| call.end_to_end_srtp) {
             let reason = "the call has end-to-end SRTP, which authenticates the RTP header";
             return Err(Error::invalid(field, reason));

@@ -27,7 +27,7 @@ impl Floor {
         }
         match self.talker(leg).map(|talker| talker.phase) {
             Some(Phase::Talking) => {
-                self.rerank(leg, |held| held.max(request.rank));
+                self.renew(&request);
                 return self.send_granted(leg, now);
             }
             Some(Phase::Revoked) => return self.send_revocation(leg),
@@ -49,15 +49,19 @@ impl Floor {
         }
     }
 
+    /// At the leg's highest priority, but short of one that would override.
     pub(super) fn request_implicitly(&mut self, leg: LegId, now: Time) {
-        let profile = &self.members[&leg].profile;
-        let has_room = self.talkers.len() < self.policy.slots()
-            || (profile.may_queue(&self.policy)
-                && self.queue.len() < self.policy.queue_depth.get() as usize);
-        if profile.may_talk(&self.policy) && has_room {
-            let rank = Rank { level: Level::Normal, ..profile.ceiling };
+        let (profile, policy) = (&self.members[&leg].profile, &self.policy);
+        let is_free = self.talkers.len() + self.queue.len() < policy.slots();
+        let can_wait =
+            profile.may_queue(policy) && self.queue.len() < policy.queue_depth.get() as usize;
+        if profile.may_talk(policy) && (is_free || can_wait) {
+            let harmless =
+                self.rank_to_beat().filter(|_| !is_free).and_then(|held| policy.withstands(held));
+            let rank = Rank { level: Level::Normal, ..profile.ceiling }
+                .min(harmless.unwrap_or(Rank::HIGHEST));
             let request = Request { leg, rank, ssrc: None, track: None, since: now };
-            self.queue.insert(Waiting { request, assertive: false, accepted: false, told: None });
+            self.queue.insert(Waiting { request, accepted: false, told: None });
         }
     }
 
@@ -66,7 +70,7 @@ impl Floor {
         let leg = request.leg;
         if self.queue.get(leg).is_none_or(|waiting| waiting.request.rank != request.rank) {
             let accepted = self.queue.remove(leg).is_some_and(|waiting| waiting.accepted);
-            self.queue.insert(Waiting { request, assertive: true, accepted, told: None });
+            self.queue.insert(Waiting { request, accepted, told: None });
         } else if self.members[&leg].profile.may_queue(&self.policy) {
             self.send_position(leg, None);
         }
@@ -95,7 +99,7 @@ impl Floor {
         let is_free = self.talkers.len() < self.policy.slots();
         let opens_dual = match &self.talkers[..] {
             [only] if self.policy.overriding == Override::Dual && only.phase == Phase::Talking => {
-                next.assertive && self.policy.overrides(next.request.rank, only.request.rank)
+                self.policy.overrides(next.request.rank, only.request.rank)
             }
             _ => false,
         };
@@ -114,7 +118,7 @@ impl Floor {
         true
     }
 
-    fn slots_coming_free(&self) -> usize {
+    pub(super) fn slots_coming_free(&self) -> usize {
         self.talkers.iter().filter(|talker| talker.phase != Phase::Talking).count()
     }
 
@@ -135,19 +139,20 @@ impl Floor {
     }
 
     fn is_overriding(&self, waiting: &Waiting) -> bool {
-        let beats = |held| self.policy.overrides(waiting.request.rank, held);
-        waiting.assertive && self.rank_to_beat().is_some_and(beats)
+        self.rank_to_beat().is_some_and(|held| self.policy.overrides(waiting.request.rank, held))
     }
 
-    /// A request that overrides an outgoing talker waits for that slot, queueing or not. Any other
-    /// needs queueing, and if it is new, room.
+    /// A request that overrides any talker waits for a slot that is coming free, queueing or not.
+    /// Any other needs queueing, and if it is new, room.
     fn deny_those_who_cannot_wait(&mut self) {
-        let outgoing = self.talkers.iter().filter(|talker| talker.phase != Phase::Talking);
-        let weakest_outgoing = outgoing.map(|talker| talker.request.rank).min();
+        let weakest = match self.policy.overriding {
+            Override::Dual => self.rank_to_beat(),
+            _ => self.talkers().map(|talker| talker.rank).min(),
+        };
         let is_full = self.queue.len() > self.policy.queue_depth.get() as usize;
         let verdict = |(place, waiting): (usize, &Waiting)| {
             let Request { leg, rank, .. } = waiting.request;
-            let overrides = weakest_outgoing.is_some_and(|held| self.policy.overrides(rank, held));
+            let overrides = weakest.is_some_and(|held| self.policy.overrides(rank, held));
             if overrides && place < self.slots_coming_free() {
                 None
             } else if !self.members[&leg].profile.may_queue(&self.policy) {
@@ -163,7 +168,7 @@ impl Floor {
         }
     }
 
-    fn deny(&mut self, request: &Request, cause: DenyCause) {
+    pub(super) fn deny(&mut self, request: &Request, cause: DenyCause) {
         self.send_deny(request, cause);
         self.report(request.leg, Happening::Denied { cause: cause.0, reason: cause.meaning() });
     }

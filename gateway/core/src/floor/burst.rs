@@ -134,6 +134,14 @@ impl Floor {
         }
     }
 
+    /// A talker's further request, which may raise its rank, or be the first that it sent itself.
+    pub(super) fn renew(&mut self, request: &Request) {
+        if let Some(talker) = self.talker_mut(request.leg).filter(|_| request.ssrc.is_some()) {
+            (talker.request.ssrc, talker.request.track) = (request.ssrc, request.track.clone());
+        }
+        self.rerank(request.leg, |held| held.max(request.rank));
+    }
+
     /// Changes a talker's rank, and tells the others if it changes level.
     pub(super) fn rerank(&mut self, leg: LegId, change: impl FnOnce(Rank) -> Rank) {
         let Some(talker) = self.talker_mut(leg) else { return };

@@ -21,6 +21,8 @@ impl Floor {
             self.reply(leg, ack, message.track_info());
         }
         match message.kind {
+            // Naming nobody means everybody, and names that cannot be read must not pass for that.
+            _ if message.has_unreadable_targets() => {}
             Kind::Request => self.on_request(leg, message, now),
             Kind::Release => self.on_release(leg, message, now),
             Kind::QueuePositionRequest => self.send_position(leg, message.track_info()),

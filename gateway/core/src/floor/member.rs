@@ -1,6 +1,6 @@
 //! The arbiter's side of one participant (TS 24.380, 6.3.5).
 
-use floorcast_wire::floor::RevokeCause;
+use floorcast_wire::floor::{DenyCause, RevokeCause};
 
 use super::{Floor, Hears, Policy, Rank, Timer};
 use crate::event::{Dequeued, Ending, Happening};
@@ -112,7 +112,25 @@ impl Floor {
         self.members.remove(&leg);
         self.last_talker.take_if(|last| *last == leg);
         self.report(leg, Happening::Left);
+        if self.members.len() < 2 {
+            for waiting in self
+                .queue
+                .legs()
+                .into_iter()
+                .filter_map(|leg| self.take_request(leg))
+                .collect::<Vec<_>>()
+            {
+                self.deny(&waiting.request, DenyCause::ONLY_ONE_PARTICIPANT);
+            }
+        }
         self.settle(now);
+    }
+
+    /// The member's floor address is new, so it may have missed who has the floor.
+    pub fn handle_moved(&mut self, leg: LegId) {
+        if self.members.contains_key(&leg) && self.talker(leg).is_none() {
+            self.tell_state(leg, None);
+        }
     }
 
     /// The member sends voice without the floor.

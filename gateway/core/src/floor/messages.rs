@@ -161,7 +161,11 @@ impl Floor {
             return Some(taken);
         }
         let requests = self.talkers.iter().map(|talker| &talker.request);
-        let users = requests.clone().map(|request| self.user(request.leg)).collect();
+        let users: Vec<String> = requests.clone().map(|request| self.user(request.leg)).collect();
+        // The lists go together, and the first may outgrow its field.
+        if users.iter().map(|user| 1 + user.len()).sum::<usize>() >= u8::MAX.into() {
+            return Some(taken);
+        }
         let ssrcs = requests.map(|request| request.ssrc.unwrap_or(0)).collect();
         Some(taken.with(Field::GrantedUsers(users)).with(Field::Ssrcs(ssrcs)))
     }

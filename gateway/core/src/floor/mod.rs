@@ -108,6 +108,10 @@ impl Floor {
         for leg in self.members.keys().copied().collect::<Vec<_>>() {
             self.reconcile(leg, now);
         }
+        if self.policy.overriding == Override::CutIn {
+            // Otherwise each would cut in on the one before it.
+            self.queue.legs().into_iter().for_each(|leg| _ = self.cancel(leg, Dequeued::Cancelled));
+        }
         self.shed_talkers(now);
         self.settle(now);
     }
@@ -157,7 +161,7 @@ impl Floor {
             Timer::Handover(leg) => self.end_burst(leg, Ending::Release, now),
             Timer::Tail(leg) => self.close_tail(leg),
             Timer::RetryAfter(leg) => self.publish_standing(leg),
-            Timer::QueueWait(leg) => _ = self.cancel(leg, Dequeued::Expired),
+            Timer::QueueWait(leg) => self.expire(leg, now),
         }
         self.settle(now);
     }

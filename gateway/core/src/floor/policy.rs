@@ -159,6 +159,9 @@ impl Policy {
         if self.overriding == Override::Dual && self.max_talkers.get() > 1 {
             return Err(Error::invalid("floor.override", "`dual` needs `max_talkers` to be 1"));
         }
+        if self.overriding == Override::CutIn && self.pre_emption != PreEmption::Priority {
+            return Err(Error::invalid("floor.pre_emption", "it cannot be limited with `cut_in`"));
+        }
         Ok(())
     }
 

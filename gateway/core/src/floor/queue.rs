@@ -1,5 +1,7 @@
 //! The requests that wait: highest rank first, and first come within a rank.
 
+use std::time::Duration;
+
 use floorcast_wire::floor::{QueuePosition, TrackInfo};
 
 use super::{Claimant, Floor, Rank, Timer};
@@ -28,8 +30,6 @@ impl Request {
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(super) struct Waiting {
     pub(super) request: Request,
-    /// It may override a talker; an implicit request may not.
-    pub(super) assertive: bool,
     /// It has been let into the queue, and was not merely passing through.
     pub(super) accepted: bool,
     /// The place that its sender was last told.
@@ -111,6 +111,15 @@ impl Floor {
     /// Dequeues a request and tells its sender (TS 23.179, 10.9.1.3.4).
     pub(super) fn cancel(&mut self, leg: LegId, reason: Dequeued) -> bool {
         self.dequeue(leg, reason).map(|request| self.send_cancelled(&request)).is_some()
+    }
+
+    /// The longest wait. A request for which a slot is being cleared is given time to get it.
+    pub(super) fn expire(&mut self, leg: LegId, now: Time) {
+        if usize::from(self.queue.position(leg).0) <= self.slots_coming_free() {
+            self.timers.start(Timer::QueueWait(leg), now + Duration::from_secs(1));
+        } else {
+            self.cancel(leg, Dequeued::Expired);
+        }
     }
 
     /// Starts the wait of new requests, and tells members whose place has changed.

@@ -4,8 +4,9 @@ mod inspect;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::mem::replace;
 
-use floorcast_wire::floor::{self as wire, RevokeCause};
+use floorcast_wire::floor::{self as wire, Kind, RevokeCause};
 use floorcast_wire::report::{self, Reception};
 
 use crate::event::{Event, Happening};
@@ -93,7 +94,7 @@ impl<P: Plane> Switchboard<P> {
 
     /// Makes a call, or replaces its settings and keeps its legs and floor.
     pub fn put_call(&mut self, name: &Name, spec: CallSpec, now: Time) -> Result<Put, Error> {
-        spec.floor.check()?;
+        spec.check()?;
         let existing = self.names.get(name).copied();
         match existing {
             Some(id) => self.check_legs_suit(&self.calls[&id], &spec)?,
@@ -161,10 +162,16 @@ impl<P: Plane> Switchboard<P> {
         }
         let id = existing.unwrap_or_else(|| LegId(self.next_id()));
         self.plane.put_leg(call, id, &spec)?;
+        let has_moved = self.legs.get(&id).is_some_and(|leg| leg.spec.floor != spec.floor);
         let (profile, implicit_request) = (spec.profile(), spec.implicit_request);
         self.legs.insert(id, Leg { name: name.clone(), call, spec, reception: None });
         self.calls.entry(call).and_modify(|call| _ = call.legs.insert(name.clone(), id));
-        self.drive(call, |floor, _| floor.handle_join(id, profile, implicit_request, now));
+        self.drive(call, |floor, _| {
+            floor.handle_join(id, profile, implicit_request, now);
+            if has_moved {
+                floor.handle_moved(id);
+            }
+        });
         Ok(existing.map_or(Put::Created, |_| Put::Replaced))
     }
 
@@ -178,11 +185,21 @@ impl<P: Plane> Switchboard<P> {
         Ok(())
     }
 
-    /// Asks for the floor on a leg's behalf.
+    /// Asks for the floor on a leg's behalf. A denial is an error here, as well as a Floor Deny.
     pub fn request(&mut self, call: &str, leg: &str, rank: Rank, now: Time) -> Result<(), Error> {
         let (call, leg) = self.leg_id(call, leg)?;
+        let earlier = self.events.len();
         self.drive(call, |floor, _| floor.handle_request(leg, rank, now));
-        Ok(())
+        let own = self
+            .events
+            .range(earlier..)
+            .filter(|event| event.leg.as_ref() == Some(&self.legs[&leg].name));
+        match own.map(|event| event.what).next_back() {
+            Some(Happening::Denied { cause, reason }) => {
+                Err(Error::Conflict(format!("denied with cause {cause}: {reason}")))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Takes the floor from one talker, or from all; after the grace time if `graceful`.
@@ -224,8 +241,13 @@ impl<P: Plane> Switchboard<P> {
         match signal {
             Signal::Floor(datagram) => {
                 leg.note_reception(&datagram);
+                let mut has_requested = false;
                 for message in wire::messages(&datagram).take(MESSAGES_PER_DATAGRAM) {
                     match message {
+                        // A grant is told to the whole call, and `max_floor_rate` counts datagrams.
+                        Ok(message)
+                            if message.kind == Kind::Request
+                                && replace(&mut has_requested, true) => {}
                         Ok(message) => {
                             self.drive(call, |floor, _| floor.handle_message(id, &message, now))
                         }
@@ -235,6 +257,7 @@ impl<P: Plane> Switchboard<P> {
             }
             Signal::Rtcp(datagram) => leg.note_reception(&datagram),
             Signal::VoiceBegan(at) => self.drive(call, |floor, _| floor.handle_voice_began(id, at)),
+            Signal::Moved => self.drive(call, |floor, _| floor.handle_moved(id)),
             Signal::StrayVoice => self.drive(call, |floor, _| floor.handle_stray_voice(id, now)),
             Signal::Denied(cause) => {
                 let denied = Happening::Denied { cause: cause.0, reason: cause.meaning() };
@@ -277,7 +300,7 @@ impl<P: Plane> Switchboard<P> {
             }
         }
         let deadline = call.floor.next_deadline();
-        if let Some(before) = std::mem::replace(&mut call.deadline, deadline) {
+        if let Some(before) = replace(&mut call.deadline, deadline) {
             self.deadlines.remove(&(before, id));
         }
         self.deadlines.extend(deadline.map(|due| (due, id)));

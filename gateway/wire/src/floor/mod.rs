@@ -162,6 +162,12 @@ impl Message {
         })
     }
 
+    /// Whether it names users to cancel or revoke in a field that is malformed.
+    pub fn has_unreadable_targets(&self) -> bool {
+        matches!(self.kind, Kind::QueuedRequests | Kind::RevokeRequest)
+            && self.fields.iter().any(|field| matches!(field, Field::Other(22 | 25, _)))
+    }
+
     pub(crate) fn read(app: App<'_>) -> Result<Self, Error> {
         let ack_wanted = app.subtype & ACK_WANTED != 0;
         let kind = Kind::from_subtype(app.subtype & !ACK_WANTED)

@@ -6,7 +6,8 @@ use floorcast_wire::floor::{DenyCause, Kind, Message};
 
 use super::request_at;
 use crate::event::Happening;
-use crate::floor::{Floor, Hears, Output, Rank, Timer};
+use crate::floor::burst::{Phase, Talker};
+use crate::floor::{Floor, Hears, Output, Override, Rank, Timer};
 use crate::plane::{Audience, Bar, Gate, Order, Recipients, Refusal, Standing};
 use crate::{LegId, Time};
 
@@ -121,6 +122,30 @@ impl Mirror {
         Ok(())
     }
 
+    /// A request is never denied while someone whom it overrides goes on talking.
+    pub fn check_precedence(&self, floor: &Floor, leg: LegId, now: Time) -> Result<(), String> {
+        let Some(rank) = floor.members.get(&leg).map(|member| member.profile.ceiling) else {
+            return Ok(());
+        };
+        let mut asked = floor.clone();
+        asked.handle_message(leg, &request_at(rank.level, rank.priority), now);
+        let events = self.clone().follow(&mut asked)?.events;
+        let is_denied = |(who, what): &(_, _)| {
+            *who == Some(leg) && matches!(what, Happening::Denied { cause: 1 | 7, .. })
+        };
+        let is_beaten = |talker: &Talker| {
+            talker.phase == Phase::Talking && asked.policy.overrides(rank, talker.request.rank)
+        };
+        let beaten = asked.talkers.iter().filter(|talker| is_beaten(talker)).count();
+        let needed =
+            if asked.policy.overriding == Override::Dual { asked.talkers.len() } else { 1 };
+        require!(
+            beaten < needed || !events.iter().any(is_denied),
+            "{leg:?} was denied in favour of a weaker talker"
+        );
+        Ok(())
+    }
+
     fn check_gates(&self, floor: &Floor) -> Result<(), String> {
         require!(self.gates.len() <= floor.policy.most_gates(), "too many gates are open");
         let expected = floor.talkers.len() + floor.tails.len();
@@ -160,8 +185,11 @@ impl Mirror {
 }
 
 fn check_progress(floor: &Floor) -> Result<(), String> {
-    let has_room = floor.talkers.len() < floor.policy.slots() && floor.members.len() >= 2;
-    require!(!has_room || floor.queue.len() == 0, "a request waits for a free floor");
+    // Only an implicit request may wait for a second member.
+    let is_excused =
+        floor.members.len() < 2 && floor.queue.iter().all(|waiting| waiting.request.ssrc.is_none());
+    let has_room = floor.talkers.len() < floor.policy.slots();
+    require!(!has_room || is_excused || floor.queue.len() == 0, "a request waits for a free floor");
     for talker in floor.talkers() {
         require!(floor.timers.is_running(Timer::EndOfMedia(talker.leg)), "T1 is not running");
     }

@@ -78,6 +78,7 @@ fn explore(mut settings: serde_json::Value, mut mirror: Mirror) -> Result<usize,
         let at = |path: &[Input], complaint| format!("{complaint} after {path:?}");
         check_comes_to_rest(&floor, &mirror, NOW).map_err(|complaint| at(&path, complaint))?;
         mirror.check_denial(&floor, C, NOW).map_err(|complaint| at(&path, complaint))?;
+        mirror.check_precedence(&floor, C, NOW).map_err(|complaint| at(&path, complaint))?;
         for input in inputs(&floor) {
             let (mut floor, mut mirror) = (floor.clone(), mirror.clone());
             let path = [&path[..], &[input]].concat();

@@ -1,5 +1,6 @@
 //! Pre-emption, dual floor, cut-in and several talkers.
 
+use floorcast_wire::floor::RevokeCause;
 use serde_json::json;
 
 use super::stage::Stage;
@@ -185,4 +186,53 @@ fn a_policy_with_fewer_slots_stops_the_weakest_talkers() {
     call.act(|floor, now| floor.handle_policy(policy(json!({})), now));
     assert_eq!(call.talkers(), [B]);
     assert_eq!(call.mirror.gates.len(), 1);
+}
+
+#[test]
+fn a_request_that_overrides_one_of_several_talkers_gets_the_slot_that_another_is_leaving() {
+    let urgent = |leg, priority| entitled(Level::Emergency, member(leg, priority));
+    let mut call =
+        Stage::new(json!({"max_talkers": 2}), [urgent(A, 9), member(B, 0), urgent(C, 5)]);
+    call.send(A, request_at(Level::Emergency, 9));
+    call.send(B, request(0));
+    call.act(|floor, now| floor.handle_revoke(A, RevokeCause::OTHER, true, now));
+    call.send(C, request_at(Level::Emergency, 5));
+    call.release(A);
+    assert_eq!(call.talkers(), [B, C]);
+}
+
+#[test]
+fn a_waiting_implicit_request_does_not_shield_the_talker() {
+    let mut call = Stage::new(json!({"t3_ms": 0}), [member(A, 0), member(B, 5)]);
+    call.send(A, request(0));
+    call.act(|floor, now| floor.handle_join(C, queuer(C, 9), true, now));
+    call.send(B, request(5));
+    assert_eq!(call.talkers(), [B]);
+    call.send(C, request(9));
+    assert_eq!(call.talkers(), [C]);
+}
+
+#[test]
+fn the_longest_wait_does_not_cancel_a_request_whose_slot_is_being_cleared() {
+    let mut call = Stage::new(json!({"queue_wait_ms": 500}), [member(A, 0), member(B, 5)]);
+    call.send(A, request(0));
+    call.send(B, request(5));
+    call.wait(ms(3000));
+    assert_eq!(call.talkers(), [B]);
+}
+
+#[test]
+fn lists_of_talkers_that_outgrow_their_field_are_both_left_out() {
+    let long = |leg| Profile::new(format!("{}{}", user(leg), "x".repeat(130)).parse().unwrap());
+    let mut call = Stage::new(json!({"max_talkers": 2}), [long(A), long(B), member(C, 0)]);
+    call.send(A, request(0));
+    call.send(B, request(0));
+    let lists = |taken: &Message| {
+        taken
+            .fields
+            .iter()
+            .filter(|field| matches!(field, Field::GrantedUsers(_) | Field::Ssrcs(_)))
+            .count()
+    };
+    assert_eq!(call.messages(C).iter().map(lists).collect::<Vec<_>>(), [2, 0]);
 }

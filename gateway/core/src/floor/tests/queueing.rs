@@ -1,5 +1,6 @@
 //! Order, depth and service of the queue.
 
+use floorcast_wire::floor::CancelPurpose;
 use serde_json::json;
 
 use super::stage::Stage;
@@ -76,4 +77,37 @@ fn a_member_who_leaves_or_is_barred_loses_its_place() {
     call.act(|floor, now| floor.handle_leave(B, now));
     call.join(C, Profile { shut_out: true, ..queuer(C, 5) });
     assert_eq!(call.heard(D), "QueuePositionInfo 3, QueuePositionInfo 2, QueuePositionInfo 1");
+}
+
+#[test]
+fn the_last_member_left_is_denied_and_not_granted_when_another_joins() {
+    let mut call = Stage::new(json!({}), [queuer(A, 0), queuer(B, 0)]);
+    call.send(A, request(0));
+    call.send(B, request(0));
+    call.act(|floor, now| floor.handle_leave(A, now));
+    call.join(C, member(C, 0));
+    assert_eq!(call.heard(B), "Taken sip:a, QueuePositionInfo 1, Deny 3, Idle");
+}
+
+#[test]
+fn a_change_to_cut_in_empties_the_queue_and_keeps_the_talker() {
+    let mut call = a_talks(json!({}));
+    call.send(B, request(0));
+    call.act(|floor, now| floor.handle_policy(policy(json!({"override": "cut_in"})), now));
+    assert_eq!((call.talkers(), call.queue()), (vec![A], vec![]));
+}
+
+#[test]
+fn a_dispatchers_unreadable_list_of_names_does_not_mean_everybody() {
+    let mut call = a_talks(json!({}));
+    call.join(D, Profile { dispatcher: true, ..member(D, 0) });
+    call.send(B, request(0));
+    call.send(
+        D,
+        bare(Kind::QueuedRequests)
+            .with(Field::CancelPurpose(CancelPurpose::REQUEST))
+            .with(Field::Other(22, vec![2])),
+    );
+    call.send(D, bare(Kind::RevokeRequest).with(Field::Other(25, vec![0xff])));
+    assert_eq!((call.heard(A), call.queue()), (String::new(), vec![B]));
 }

@@ -153,6 +153,9 @@ impl Simulation {
                 self.send(leg, bare(Kind::Release).wanting_ack(flag));
             }
             _ if self.talking.contains(&leg) => self.transmit(leg, Packet::Voice),
+            _ if flag => {
+                self.call.mirror.check_precedence(&self.call.floor, leg, self.call.now).unwrap()
+            }
             _ => self.call.mirror.check_denial(&self.call.floor, leg, self.call.now).unwrap(),
         }
         self.call.wait(ms(self.rng.random_range(0..20)));

@@ -246,6 +246,7 @@ fn the_network_and_a_dispatcher_may_take_the_floor_away() {
 fn answers_echo_the_track_info_of_their_request() {
     let track = TrackInfo { queueing: false, participant_type: "x".into(), references: vec![5] };
     let mut call = Stage::new(json!({}), [member(A, 0), member(B, 0)]);
+    call.act(|floor, now| floor.handle_request(A, Rank::default(), now));
     for leg in [A, B] {
         call.send(leg, request(0).with(Field::TrackInfo(track.clone())));
         assert_eq!(call.messages(leg).last().unwrap().track_info(), Some(&track));
