@@ -29,13 +29,3 @@ pub fn replace(cell: &Long, expected: u64, new: u64) -> bool {
     }
     found == expected
 }
-
-/// Returns `value`, but keeps the compiler from using what it knows about it. A bounds check that
-/// follows is then really made, on the register that is used, as the verifier needs.
-#[inline(always)]
-pub fn opaque(mut value: usize) -> usize {
-    // SAFETY: the move changes nothing. It is there because the kernel refuses line information
-    // for an empty statement.
-    unsafe { asm!("{0} = {0}", inout(reg) value, options(nomem, nostack, preserves_flags)) };
-    value
-}

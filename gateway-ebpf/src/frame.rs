@@ -12,7 +12,7 @@ use floorcast_plan::job::{MAX_PAYLOAD, Payload};
 use floorcast_plan::parse::Frame;
 use floorcast_plan::pump::{TOKEN_LEN, Token};
 
-use crate::atomic::opaque;
+use crate::verifier::{bounded, opaque};
 
 /// What the programs do with a packet, beyond reading and writing headers.
 pub trait Packet: Frame + FrameMut {
@@ -37,13 +37,6 @@ pub trait Packet: Frame + FrameMut {
         *self.bytes::<TOKEN_LEN>(0)? = token.encode();
         Some(())
     }
-}
-
-/// A length that the helpers accept, in a form that the verifier can follow.
-#[inline(always)]
-fn bounded(len: usize) -> Option<u32> {
-    let less_one = opaque(len.wrapping_sub(1));
-    (less_one < MAX_PAYLOAD).then(|| opaque(less_one) as u32 + 1)
 }
 
 /// `N` bytes at `offset` of the packet between two context fields.
@@ -116,7 +109,7 @@ impl Packet for Xdp {
     #[inline(always)]
     fn load(&self, offset: u32, len: usize, to: &mut Payload) -> bool {
         // SAFETY: the helper writes `len` bytes, which fit `to`.
-        bounded(len).is_some_and(|len| unsafe {
+        bounded(len, MAX_PAYLOAD).is_some_and(|len| unsafe {
             bpf_xdp_load_bytes(self.0.ctx, offset, to.as_mut_ptr().cast(), len) == 0
         })
     }
@@ -127,7 +120,7 @@ impl Packet for Xdp {
         // SAFETY: no reference into the packet is alive, and `len` bytes of `payload` are read.
         unsafe {
             bpf_xdp_adjust_tail(self.0.ctx, growth) == 0
-                && bounded(len).is_some_and(|len| {
+                && bounded(len, MAX_PAYLOAD).is_some_and(|len| {
                     bpf_xdp_store_bytes(self.0.ctx, offset, payload.as_ptr().cast_mut().cast(), len)
                         == 0
                 })
@@ -206,7 +199,7 @@ impl Packet for Skb {
     #[inline(always)]
     fn load(&self, offset: u32, len: usize, to: &mut Payload) -> bool {
         // SAFETY: the helper writes `len` bytes, which fit `to`.
-        bounded(len).is_some_and(|len| unsafe {
+        bounded(len, MAX_PAYLOAD).is_some_and(|len| unsafe {
             bpf_skb_load_bytes(self.raw().cast(), offset, to.as_mut_ptr().cast(), len) == 0
         })
     }
@@ -216,7 +209,7 @@ impl Packet for Skb {
         // SAFETY: no reference into the packet is alive, and `len` bytes of `payload` are read.
         unsafe {
             bpf_skb_change_tail(self.raw(), offset + len as u32, 0) == 0
-                && bounded(len).is_some_and(|len| {
+                && bounded(len, MAX_PAYLOAD).is_some_and(|len| {
                     bpf_skb_store_bytes(self.raw(), offset, ptr::from_ref(payload).cast(), len, 0)
                         == 0
                 })

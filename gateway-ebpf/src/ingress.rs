@@ -6,12 +6,13 @@ use aya_ebpf::helpers::generated::{bpf_csum_diff, bpf_ktime_get_ns};
 use floorcast_plan::admit::{Action, Sender};
 use floorcast_plan::job::{Envelope, Job, MAX_PAYLOAD, News};
 use floorcast_plan::parse::{self, Datagram};
+use floorcast_plan::pump::PUMP_MTU;
 use floorcast_plan::tables::Tables;
 use floorcast_plan::{Counter, checksum};
 
-use crate::atomic::opaque;
 use crate::frame::Packet;
 use crate::maps::{self, LANE_COUNT, LINKS, Letter, Plan, count};
+use crate::verifier::{bounded, opaque};
 
 pub enum Outcome {
     /// It is not ours, or it needs the host's stack. It has not been touched.
@@ -24,7 +25,8 @@ pub enum Outcome {
 
 #[inline(always)]
 pub fn receive(packet: &impl Packet) -> Outcome {
-    let Some(datagram) = parse::datagram(packet) else { return Outcome::Pass };
+    let Some(mut datagram) = parse::datagram(packet) else { return Outcome::Pass };
+    datagram.vlan |= packet.stripped_vlan();
     let Some(role) = role_of(packet, &datagram) else { return Outcome::Pass };
     admit(packet, &datagram, role).unwrap_or_else(|reason| {
         count(reason, 1);
@@ -41,14 +43,9 @@ fn role_of(packet: &impl Packet, datagram: &Datagram) -> Option<u32> {
         return None;
     }
     let link = LINKS.get(port.link.get())?;
-    let ([a, b, c, d], [e, f, g, h]) = (port.address.get().0, datagram.destination.0);
-    // A NIC may strip the tag before XDP sees it, so an untagged frame is accepted on any link.
-    let vlan = u32::from(datagram.vlan | packet.stripped_vlan());
-    let is_ours = (a ^ e) | (b ^ f) | (c ^ g) | (d ^ h) == 0
-        && link.mac.get() == datagram.mac
-        && link.ifindex.get() == packet.ifindex()
-        && (vlan == 0 || vlan == link.vlan.get());
-    (is_ours && packet.is_simple()).then_some(role)
+    let is_ours = datagram.is_for(port, link) && link.ifindex.get() == packet.ifindex();
+    // The packet may become the pump's frame, and must fit its veth.
+    (is_ours && packet.is_simple() && packet.size() <= PUMP_MTU as usize).then_some(role)
 }
 
 #[inline(always)]
@@ -63,7 +60,7 @@ fn admit(packet: &impl Packet, datagram: &Datagram, role: u32) -> Result<Outcome
     }
     // SAFETY: nothing else in the ingress programs takes the scratch memory.
     let scratch = unsafe { maps::scratch() }.ok_or(Counter::Backlog)?;
-    let job = &mut scratch.job;
+    let job = &mut scratch.whole.job;
     // SAFETY: the helper has no preconditions.
     job.envelope =
         Envelope { at: unsafe { bpf_ktime_get_ns() }, len: len as u32, ..Envelope::default() };
@@ -90,8 +87,12 @@ fn admit(packet: &impl Packet, datagram: &Datagram, role: u32) -> Result<Outcome
     let lane = job.envelope.call % LANE_COUNT.load().max(1);
     let outcome = match verdict.action {
         Action::None => Outcome::Done,
-        Action::Forward | Action::Answer if maps::push(lane, job) => Outcome::Queued(lane),
-        Action::Forward | Action::Answer => return Err(Counter::Backlog),
+        _ if maps::push(lane, job) => Outcome::Queued(lane),
+        _ if maps::hand_over(&scratch.whole) => {
+            count(Counter::Spilled, 1);
+            Outcome::Done
+        }
+        _ => return Err(Counter::Backlog),
     };
     count(verdict.counter, 1);
     Ok(outcome)
@@ -119,21 +120,14 @@ fn sum(job: &mut Job) {
     let padded = (len + 3) & !3;
     let mut total = 0;
     for start in [0, STEP, 2 * STEP] {
-        let room = STEP.min(MAX_PAYLOAD - start);
-        let size = opaque(padded.saturating_sub(start).min(room));
-        if size == 0 || size > room {
+        let Some(size) =
+            bounded(padded.saturating_sub(start).min(STEP), STEP.min(MAX_PAYLOAD - start))
+        else {
             break;
-        }
+        };
+        let words = job.payload[start..].as_mut_ptr().cast();
         // SAFETY: the helper reads `size` bytes from `start` on, which the payload has.
-        total += unsafe {
-            bpf_csum_diff(
-                ptr::null_mut(),
-                0,
-                job.payload.as_mut_ptr().add(start).cast(),
-                size as u32,
-                0,
-            )
-        } as u32 as u64;
+        total += u64::from(unsafe { bpf_csum_diff(ptr::null_mut(), 0, words, size, 0) } as u32);
     }
     job.envelope.sum = checksum::fold(total).into();
 }

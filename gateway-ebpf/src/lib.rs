@@ -14,6 +14,7 @@ mod ingress;
 mod maps;
 mod pump;
 mod tc;
+mod verifier;
 mod xdp;
 
 #[unsafe(link_section = "license")]

@@ -9,12 +9,10 @@ use aya_ebpf::helpers::generated::{bpf_map_pop_elem, bpf_ringbuf_output};
 use aya_ebpf::macros::btf_map;
 use floorcast_plan::Counter;
 use floorcast_plan::job::{Job, MAX_PAYLOAD, Payload, Portion, Report};
-use floorcast_plan::pump::{Door, LANE_DEPTH, Lane, MAX_LANES};
-use floorcast_plan::tables::{
-    Call, Destination, Leg, Link, MAX_LINKS, Port, Row, SEATS, Source, Tables,
-};
+use floorcast_plan::pump::{Door, IDLE_FAN, LANE_DEPTH, Lane, MAX_LANES};
+use floorcast_plan::tables::{Call, Destination, Leg, Link, MAX_LINKS, Port, Row, Source, Tables};
 
-use crate::atomic::opaque;
+use crate::verifier::opaque;
 
 /// An array that the daemon maps into its memory and writes with plain stores.
 type Shared<T, const N: usize = 1> = Array<T, N, { BPF_F_MMAPABLE as usize }>;
@@ -42,7 +40,7 @@ static LANES: Array<Lane, MAX_LANES> = Array::new();
 static QUEUES: ArrayOfMaps<Queue<Job, LANE_DEPTH>, MAX_LANES> = ArrayOfMaps::new();
 /// By `fan_index`: maps that name the pump's veth once and then one link up to 64 times.
 #[btf_map]
-pub static FANS: ArrayOfMaps<DevMap<1>, { MAX_LINKS * SEATS }> = ArrayOfMaps::new();
+pub static FANS: ArrayOfMaps<DevMap<1>, { IDLE_FAN as usize + 1 }> = ArrayOfMaps::new();
 
 #[btf_map]
 static REPORTS: RingBuf<u8, { 4 << 20 }> = RingBuf::new();
@@ -67,7 +65,8 @@ pub const BULK: usize = 16;
 #[repr(C)]
 pub struct Scratch {
     pub bulk: Bulk,
-    pub job: Job,
+    /// The packet being judged. Its row stays 0, for if it must be handed over.
+    pub whole: Portion,
     pub letter: Letter,
 }
 

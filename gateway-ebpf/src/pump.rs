@@ -11,14 +11,12 @@ use floorcast_plan::headers::{self, FrameMut, Shape};
 use floorcast_plan::job::{Envelope, Job};
 use floorcast_plan::pump::{BATON_LIFETIME, Door, Lane, Token};
 use floorcast_plan::tables::{Channel, Link, NONE, Row, Tables};
-use floorcast_plan::{Counter, MILLISECOND, rewrite, select};
+use floorcast_plan::{Counter, is_worth_retrying, rewrite, select};
 
 use crate::atomic;
 use crate::frame::Packet;
 use crate::maps::{self, DOORS, LINKS, Plan, count};
-
-/// How long a driver may refuse every copy before they are dropped instead of offered again.
-const PATIENCE: u64 = 200 * MILLISECOND;
+use crate::verifier::opaque;
 
 /// The right to work on a lane.
 #[derive(Clone, Copy)]
@@ -100,7 +98,8 @@ fn log_takeover(lane: u32) {
 /// Closes the books on the previous turn, and returns the seats to offer again.
 #[inline(always)]
 fn review(lane: &mut Lane, now: u64) -> u64 {
-    let (taken, refused) = (take(&mut lane.taken), take(&mut lane.refused));
+    let (taken, refused, deferred) =
+        (take(&mut lane.taken), take(&mut lane.refused), take(&mut lane.deferred));
     let lost = take(&mut lane.failed) + take(&mut lane.offered).count_ones();
     count(sent(&lane.portion.job.envelope), taken.into());
     if lost != 0 {
@@ -114,11 +113,14 @@ fn review(lane: &mut Lane, now: u64) -> u64 {
         link.stalled_since.set(0);
     }
     if refused == 0 {
-        return 0;
+        return deferred;
     }
     if since == 0 {
         link.stalled_since.set(now);
-    } else if now > since + PATIENCE {
+    } else if !is_worth_retrying(
+        now.saturating_sub(lane.portion.job.envelope.at),
+        now.saturating_sub(since),
+    ) {
         count(Counter::Refused, refused.count_ones().into());
         return 0;
     }
@@ -137,10 +139,10 @@ fn advance(lane: &mut Lane, index: u32) -> bool {
     if next != NONE {
         return true;
     }
-    if let Some(door) = DOORS.get(index) {
-        atomic::swap(&door.knocked, 0);
-    }
+    let Some(door) = DOORS.get(index) else { return false };
+    atomic::swap(&door.knocked, 0);
     let has_job = maps::pop(index, &mut portion.job);
+    door.in_hand.set(if has_job { portion.job.envelope.at } else { 0 });
     if has_job {
         portion.row = select::first_row(&Plan, &portion.job.envelope).into();
     }
@@ -173,9 +175,11 @@ fn prepare(lane: &mut Lane, again: u64, packet: &mut impl Packet) -> Option<u32>
         let Job { envelope, payload } = &portion.job;
         if packet.fill(shape.payload_offset() as u32, envelope.len as usize, payload) {
             lane.offered = on_wire;
-        } else {
+        } else if again == 0 {
             // A driver's buffer may have no room to grow; the frame that comes round has a page.
-            lane.refused = on_wire;
+            lane.deferred = on_wire;
+        } else {
+            lane.failed = on_wire.count_ones();
         }
     }
     Some(row.link.get())
@@ -187,19 +191,22 @@ fn shape(row: &Row, link: &Link) -> Shape {
 }
 
 /// Takes the next seat of the turn and addresses `frame` to it. `None` if there is no seat left, or
-/// its leg has just gone.
+/// it gets no copy after all.
 #[inline(always)]
 pub fn address(lane: &mut Lane, frame: &mut impl FrameMut) -> Option<u32> {
     if lane.offered == 0 {
         return None;
     }
-    let seat = atomic::opaque(lane.offered.trailing_zeros() as usize) as u32;
+    let seat = opaque(lane.offered.trailing_zeros() as usize) as u32;
     lane.offered &= lane.offered - 1;
     let Job { envelope, payload } = &lane.portion.job;
     let row = Plan.row(lane.portion.row as u32)?;
     let link = LINKS.get(row.link.get())?;
     let to = select::destination(&Plan, row, envelope, seat)?;
-    let head = rewrite::head(&Plan, to, envelope, *payload.first_chunk()?);
+    let Some(head) = rewrite::head(&Plan, to, envelope, *payload.first_chunk()?) else {
+        count(Counter::Overlap, 1);
+        return None;
+    };
     headers::write(frame, shape(row, link), link, to, envelope, &head)?;
     Some(seat)
 }

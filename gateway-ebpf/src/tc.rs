@@ -91,10 +91,11 @@ extern "C" fn clone_one(_: u64, cloning: &mut Cloning) -> i64 {
         (lane.refused, lane.offered) = (unsent, 0);
         return 1;
     }
-    if status < 0 {
-        lane.failed += 1;
-    } else {
+    // Among the rest is `NET_XMIT_CN`: the queue dropped this copy, or an earlier one in its place.
+    if status == 0 {
         lane.taken += 1;
+    } else {
+        lane.failed += 1;
     }
     0
 }

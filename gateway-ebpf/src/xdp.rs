@@ -8,13 +8,13 @@ use aya_ebpf::bindings::BPF_F_BROADCAST;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::macros::{raw_tracepoint, xdp};
 use aya_ebpf::programs::{RawTracePointContext, XdpContext};
-use floorcast_plan::pump::fan_index;
+use floorcast_plan::pump::{IDLE_FAN, fan_index};
 
-use crate::atomic::opaque;
 use crate::frame::{Packet, Xdp};
 use crate::ingress::{self, Outcome};
 use crate::maps::{self, Addressed, BULK, DOORS, FANS};
 use crate::pump::{self, Baton};
+use crate::verifier::opaque;
 
 /// On each served interface. If the lane is idle, the packet itself takes the first turn.
 #[xdp(frags)]
@@ -40,13 +40,18 @@ fn xdp_pump(context: XdpContext) -> u32 {
         .unwrap_or(XDP_DROP)
 }
 
-/// The last entry of a map gets the original frame. So even a turn with no seats makes one spare
-/// copy, and the frame that comes round is always a clone, which has a page to itself.
+/// The last entry of a map gets the original frame. A turn that is deferred for want of room
+/// therefore makes one spare copy, so that the frame that comes round is a clone, with a whole page.
 #[inline(always)]
 fn broadcast(packet: &mut Xdp, baton: Baton) -> Option<u32> {
     let turn = baton.turn(packet)?;
     packet.stamp(baton.token())?;
-    let fan = FANS.get(fan_index(turn.link, turn.lane.offered.count_ones()))?;
+    let is_idle = turn.lane.offered | turn.lane.deferred == 0;
+    let fan = FANS.get(if is_idle {
+        IDLE_FAN
+    } else {
+        fan_index(turn.link, turn.lane.offered.count_ones())
+    })?;
     fan.redirect(0, BPF_F_BROADCAST.into()).ok()
 }
 

@@ -4,12 +4,11 @@ use std::net::{IpAddr, SocketAddr};
 
 use floorcast_core::Error;
 use floorcast_plan::tables::MAX_LINKS;
-use ipnet::IpNet;
 
 use crate::net::interface::Interface;
 use crate::net::netlink::Netlink;
 use crate::net::route::Route;
-use crate::{Doing, MediaAddress, Settings, Unavailable};
+use crate::{Doing, MediaAddress, Prefix, Settings, Unavailable};
 
 /// A media address, found on this host.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -23,7 +22,24 @@ pub struct Served {
 pub struct Addresses {
     pub served: Vec<Served>,
     pub links: Vec<Interface>,
-    allowed: Vec<IpNet>,
+    allowed: Vec<Prefix>,
+}
+
+impl MediaAddress {
+    /// Checks that this host has the address.
+    pub fn check(self) -> Result<(), Unavailable> {
+        self.interface(&mut Netlink::open().doing("open netlink")?).map(drop)
+    }
+
+    fn interface(self, netlink: &mut Netlink) -> Result<Interface, Unavailable> {
+        let ip = self.local;
+        Interface::holding(netlink, ip).doing("list this host's addresses")?.ok_or_else(|| {
+            Unavailable(format!(
+                "the media address {ip} is on no interface of this host; name one that `ip address` \
+                 lists, or behind a NAT write LOCAL={ip}"
+            ))
+        })
+    }
 }
 
 impl Addresses {
@@ -34,15 +50,7 @@ impl Addresses {
             allowed: settings.allowed_destinations.clone(),
         };
         for &address in &settings.addresses {
-            let interface =
-                Interface::holding(netlink, address.local).doing("list this host's addresses")?;
-            let interface = interface.ok_or_else(|| {
-                let ip = address.local;
-                Unavailable(format!(
-                    "media address {ip} is on no interface of this host; name one that `ip address` \
-                     lists, or behind a NAT write LOCAL={ip}"
-                ))
-            })?;
+            let interface = address.interface(netlink)?;
             let known = found.links.iter().position(|link| link.index == interface.index);
             let link = known.unwrap_or(found.links.len());
             found.links.extend(known.is_none().then_some(interface));
@@ -110,7 +118,7 @@ impl Addresses {
         is_ours: impl Fn(SocketAddr) -> bool,
     ) -> Result<(), &'static str> {
         let ip = client.ip();
-        let is_listed = self.allowed.iter().any(|prefix| prefix.contains(&ip));
+        let is_listed = self.allowed.iter().any(|prefix| prefix.contains(ip));
         let route = Route::to(netlink, ip, None);
         let own = self.served.iter().find(|served| served.address.advertised == ip);
         let is_this_host = route == Route::Local || ip.is_loopback() || own.is_some();

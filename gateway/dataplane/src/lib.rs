@@ -16,7 +16,7 @@ mod socket;
 pub use floorcast_plan::Counter;
 pub use kernel::detach;
 pub use plane::{Counts, DataPlane, Side};
-pub use settings::{Choice, Kind, MediaAddress, PortRange, Settings};
+pub use settings::{Choice, Kind, MediaAddress, PortRange, Prefix, Settings};
 
 use floorcast_core::Time;
 use nix::time::{ClockId, clock_gettime};

@@ -128,7 +128,8 @@ impl DataPlane {
 
     /// When [`poll`](Self::poll) has work even if nothing arrives.
     pub fn next_deadline(&self) -> Option<Time> {
-        self.writer.hops.next_deadline()
+        let lanes = self.kernel.as_ref().and_then(|kernel| kernel.lanes.check_at);
+        self.writer.hops.next_deadline().into_iter().chain(lanes).min()
     }
 
     /// Does a bounded amount of work without blocking, and adds any news to `signals`. Returns
@@ -137,7 +138,7 @@ impl DataPlane {
         let mut events = [EpollEvent::empty(); 16];
         let ready = self.sockets.floor_poll.wait(&mut events, EpollTimeout::ZERO).unwrap_or(0);
         let mut letters = Vec::new();
-        let mut network_is_due = self.next_deadline().is_some_and(|due| due <= now());
+        let mut network_is_due = self.writer.hops.next_deadline().is_some_and(|due| due <= now());
         for event in &events[..ready] {
             match (event.data(), &mut self.kernel) {
                 (NETWORK, _) => network_is_due = true,
@@ -155,28 +156,37 @@ impl DataPlane {
                 }),
             }
         }
-        if network_is_due {
-            self.writer.follow_network(now());
+        let links_changed = network_is_due && self.writer.follow_network(now());
+        if let Some(kernel) = &mut self.kernel {
+            kernel.tend(links_changed, now());
         }
-        signals.extend(letters.into_iter().filter_map(|letter| self.interpret(letter)));
+        letters.into_iter().for_each(|letter| self.interpret(letter, signals));
         ready > 0
     }
 
-    fn interpret(&mut self, Letter { report, datagram }: Letter) -> Option<(LegId, Signal)> {
-        if report.unlatched != 0 && !self.writer.latch(&report, now()) {
-            self.sockets.counters.add(Counter::UnknownSource, 1);
-            return None;
+    fn interpret(
+        &mut self,
+        Letter { report, datagram }: Letter,
+        signals: &mut Vec<(LegId, Signal)>,
+    ) {
+        let leg = LegId(report.leg_id);
+        if report.unlatched != 0 {
+            match self.writer.latch(&report, now()) {
+                Some(has_moved) => signals.extend(has_moved.then_some((leg, Signal::Moved))),
+                None => return self.sockets.counters.add(Counter::UnknownSource, 1),
+            }
         }
-        let signal = match News::from_number(report.news)? {
+        let Some(news) = News::from_number(report.news) else { return };
+        let signal = match news {
             News::Floor => Signal::Floor(datagram),
             News::Rtcp => Signal::Rtcp(datagram),
             News::VoiceBegan => Signal::VoiceBegan(Time(report.at)),
-            News::VoiceMoved => return None,
+            News::VoiceMoved => return,
             News::StrayVoice => Signal::StrayVoice,
             News::DeniedTaken => Signal::Denied(DenyCause::FLOOR_TAKEN),
             News::DeniedReceiveOnly => Signal::Denied(DenyCause::RECEIVE_ONLY),
         };
-        Some((LegId(report.leg_id), signal))
+        signals.push((leg, signal));
     }
 
     /// Where programs run, every message takes the call's lane, even one for a single leg. A

@@ -18,7 +18,7 @@ pub struct Settings {
     /// The UDP ports to use.
     pub ports: PortRange,
     /// If not empty, the only prefixes that legs may be in.
-    pub allowed_destinations: Vec<IpNet>,
+    pub allowed_destinations: Vec<Prefix>,
     /// The TTL or hop limit of every packet sent.
     pub ttl: u8,
     /// How much the tables must hold.
@@ -105,6 +105,26 @@ impl FromStr for MediaAddress {
     }
 }
 
+/// A network, written in CIDR notation, or as one address.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Prefix(IpNet);
+
+impl Prefix {
+    pub(crate) fn contains(self, ip: IpAddr) -> bool {
+        self.0.contains(&ip)
+    }
+}
+
+impl FromStr for Prefix {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network.map(Self).map_err(|_| "expected a prefix such as 192.0.2.0/24, or one address")
+    }
+}
+
 /// UDP ports, written `FIRST-LAST`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
@@ -172,4 +192,4 @@ macro_rules! read_from_text {
     )*};
 }
 
-read_from_text!(Choice, MediaAddress, PortRange);
+read_from_text!(Choice, MediaAddress, PortRange, Prefix);

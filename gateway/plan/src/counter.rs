@@ -39,6 +39,8 @@ counters! {
     DETOURS {
         /// Copies that met a full ring and were offered again.
         Retried "retried",
+        /// Packets that found their lane full, and were left to the daemon's sockets whole.
+        Spilled "spilled",
         /// Copies that the kernel left to the daemon's sockets.
         HandedOver "handed_over",
         /// Copies left with the host's stack while it resolves the next hop. They may never leave.
@@ -63,7 +65,7 @@ counters! {
         VoiceRate "voice_rate",
         /// Floor messages or RTCP beyond the call's `max_floor_rate`.
         FloorRate "floor_rate",
-        /// The queue of packets waiting to be copied was full.
+        /// Neither the lane nor the daemon had room for the packet.
         Backlog "backlog",
         /// The daemon was not reading fast enough.
         DaemonBusy "daemon_busy",
@@ -71,6 +73,8 @@ counters! {
         SocketDrop "socket_drop",
         /// Copies for a listener with no route, or whose next hop does not answer.
         Unreachable "unreachable",
+        /// Copies left out of a continuous stream, which was carrying another talker.
+        Overlap "overlap",
         /// Copies that the driver or socket would not take.
         Refused "refused",
     }

@@ -81,7 +81,7 @@ pub struct Job {
 pub struct Portion {
     /// The seats.
     pub seats: u64,
-    /// The row.
+    /// The row; 0 stands for the job's whole audience.
     pub row: u64,
     /// The job.
     pub job: Job,

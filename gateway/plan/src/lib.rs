@@ -25,6 +25,14 @@ pub use counter::Counter;
 /// Nanoseconds in a millisecond.
 pub const MILLISECOND: u64 = 1_000_000;
 
+/// Whether to offer a copy again to a queue that has taken nothing for `stalled_for`, when the
+/// packet arrived `age` ago. The allowance is 200 ms and halves with each 250 ms of age, so a link
+/// that is too slow holds up the packets behind it only so long. Both are in nanoseconds.
+#[inline(always)]
+pub fn is_worth_retrying(age: u64, stalled_for: u64) -> bool {
+    stalled_for <= (200 * MILLISECOND) >> (age / (250 * MILLISECOND)).min(63)
+}
+
 /// The `N` bytes of `bytes` from `AT` on.
 #[inline(always)]
 fn at<const AT: usize, const N: usize, const LEN: usize>(bytes: &[u8; LEN]) -> [u8; N] {

@@ -1,6 +1,6 @@
 //! Finding the UDP datagram in an Ethernet frame.
 
-use crate::tables::{Address, Source};
+use crate::tables::{Address, Link, Port, Source};
 use crate::{at, checksum};
 
 pub(crate) const IPV4: u16 = 0x0800;
@@ -50,6 +50,16 @@ pub struct Datagram {
 }
 
 impl Datagram {
+    /// Whether it is addressed to this port on this link. A NIC may strip the tag before anyone
+    /// sees it, so an untagged frame belongs to any link of its device.
+    #[inline(always)]
+    pub fn is_for(&self, port: &Port, link: &Link) -> bool {
+        let ([a, b, c, d], [e, f, g, h]) = (port.address.get().0, self.destination.0);
+        (a ^ e) | (b ^ f) | (c ^ g) | (d ^ h) == 0
+            && link.mac.get() == self.mac
+            && (self.vlan == 0 || u32::from(self.vlan) == link.vlan.get())
+    }
+
     /// Whether the UDP checksum is right for a payload with this sum.
     #[inline(always)]
     pub fn checksum_holds(&self, payload_sum: u16) -> bool {

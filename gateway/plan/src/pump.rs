@@ -2,10 +2,16 @@
 //! `docs/architecture.md` explains the mechanism.
 
 use crate::job::Portion;
+use crate::tables::{MAX_LINKS, SEATS};
 use crate::{Long, MILLISECOND, at, put};
 
-/// The most lanes that a gateway has.
-pub const MAX_LANES: usize = 64;
+/// The most lanes that a gateway has. With more batons in one poll than XDP's bulk queue holds, the
+/// kernel would send some round before their copies had left.
+pub const MAX_LANES: usize = 16;
+/// The index of the broadcast map that makes no copies.
+pub const IDLE_FAN: u32 = (MAX_LINKS * SEATS) as u32;
+/// The MTU of the pump's veth pair: room for the largest payload behind the longest headers.
+pub const PUMP_MTU: u32 = 1600;
 /// How many packets wait in one lane.
 pub const LANE_DEPTH: usize = 1024;
 /// A baton that has not moved for this long is taken to be lost.
@@ -24,8 +30,10 @@ pub struct Door {
     pub baton: Long,
     /// Set after a job is queued, and cleared before the queue is read.
     pub knocked: Long,
+    /// When the job in hand arrived, or 0. All that came before it have been sent.
+    pub in_hand: Long,
     /// Keeps each door in a cache line of its own.
-    pub spare: [Long; 6],
+    pub spare: [Long; 5],
 }
 
 /// The part of a lane that only the holder of its baton touches.
@@ -36,6 +44,8 @@ pub struct Lane {
     pub offered: u64,
     /// The seats of this turn whose copies must be made again.
     pub refused: u64,
+    /// The seats of this turn that must wait for a larger frame.
+    pub deferred: u64,
     /// How many copies of this turn the driver took.
     pub taken: u32,
     /// How many it refused with an error, which asking again would not change.
@@ -77,5 +87,5 @@ impl Token {
 /// The index, among the broadcast maps, of the one that makes `copies` copies for `link`.
 #[inline(always)]
 pub fn fan_index(link: u32, copies: u32) -> u32 {
-    link * crate::tables::SEATS as u32 + copies.max(1) - 1
+    link * SEATS as u32 + copies.max(1) - 1
 }

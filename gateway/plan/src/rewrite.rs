@@ -1,6 +1,6 @@
 //! Giving a listener its own RTP header: its payload type numbers, and one continuous stream.
 
-use crate::job::Envelope;
+use crate::job::{Audience, Envelope};
 use crate::tables::{Destination, Stream, Tables};
 use crate::{MILLISECOND, at, checksum, put};
 
@@ -66,18 +66,19 @@ pub struct Head {
     pub payload_sum: u64,
 }
 
-/// Makes a listener's head from the talker's. Asking again for the same packet gives the same.
+/// Makes a listener's head from the talker's; `None` if its one stream is carrying someone else.
+/// Asking again for the same packet gives the same.
 #[inline(always)]
 pub fn head(
     tables: &impl Tables,
     to: &Destination,
     envelope: &Envelope,
     original: [u8; 12],
-) -> Head {
+) -> Option<Head> {
     let rewrite = Rewrite(to.rewrite.get());
     let mut bytes = original;
     if rewrite == Rewrite::default() {
-        return Head { bytes, payload_sum: envelope.sum.into() };
+        return Some(Head { bytes, payload_sum: envelope.sum.into() });
     }
     if let Some(number) = rewrite.number(envelope.content) {
         bytes[1] = bytes[1] & MARKER | number;
@@ -85,11 +86,29 @@ pub fn head(
     if rewrite.is_continuous()
         && let Some(leg) = tables.leg(to.leg.get())
     {
+        claim(tables, &leg.stream, envelope)?;
         splice(&leg.stream, envelope, &mut bytes);
     }
     let [a, b, c]: [u32; 3] = bytemuck::cast(original);
     let change = checksum::of_words([!a, !b, !c]) + checksum::of_words::<3>(bytemuck::cast(bytes));
-    Head { bytes, payload_sum: u64::from(envelope.sum) + change }
+    Some(Head { bytes, payload_sum: u64::from(envelope.sum) + change })
+}
+
+/// Gives the stream to the packet's talker, unless it carries another who still has the floor. The
+/// overriding talker of a dual floor takes it all the same.
+#[inline(always)]
+fn claim(tables: &impl Tables, stream: &Stream, envelope: &Envelope) -> Option<()> {
+    let current = &tables.leg(stream.talker.get())?.gate;
+    if stream.talker.get() != envelope.leg
+        && envelope.audience != Audience::OfOverriding as u8
+        && envelope.at < current.until.get()
+        && current.first.get() == stream.began.get()
+    {
+        return None;
+    }
+    stream.talker.set(envelope.leg);
+    stream.began.set(tables.leg(envelope.leg)?.gate.first.get());
+    Some(())
 }
 
 /// Shifts a burst by constant offsets, so that loss and reordering within it stay visible.

@@ -61,6 +61,15 @@ pub fn seats(tables: &impl Tables, index: u32, row: &Row, envelope: &Envelope) -
     }
 }
 
+/// The numbers of the seats in a mask.
+pub fn each(mut seats: u64) -> impl Iterator<Item = u32> {
+    core::iter::from_fn(move || {
+        let seat = (seats != 0).then(|| seats.trailing_zeros());
+        seats &= seats.wrapping_sub(1);
+        seat
+    })
+}
+
 /// Where a seat's copy goes; `None` if its leg has just left.
 #[inline(always)]
 pub fn destination<'a>(

@@ -242,6 +242,10 @@ pub struct Gate {
 pub struct Stream {
     /// When the newest packet arrived.
     pub last_at: Long,
+    /// When the burst being carried began.
+    pub began: Long,
+    /// The leg whose burst it is.
+    pub talker: Word,
     /// The stream's SSRC.
     pub ssrc: Word,
     /// The burst that the offsets are for.

@@ -1,11 +1,14 @@
 //! The daemon's way into the pump's queues, for floor messages.
 
+use std::collections::HashMap;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::atomic::Ordering;
 
 use aya::Ebpf;
 use aya::maps::{Map, MapData, Queue};
 use aya_obj::generated::bpf_map_type;
+use floorcast_core::Time;
+use floorcast_plan::MILLISECOND;
 use floorcast_plan::job::{Envelope, Job, MAX_PAYLOAD};
 use floorcast_plan::pump::{BATON_LIFETIME, Door, LANE_DEPTH, MAX_LANES, TOKEN_LEN, Token};
 use nix::sys::socket::{LinkAddr, SockaddrLike, bind};
@@ -18,6 +21,8 @@ use crate::{Doing, Unavailable};
 
 /// Ethernet's least.
 const KNOCK_LEN: usize = 60;
+/// How far behind a lane may be before floor messages go around it.
+const LONGEST_WAIT: u64 = 50 * MILLISECOND;
 
 /// More lanes than CPUs, so that few calls wait behind a large group's packet.
 pub fn count() -> u32 {
@@ -25,13 +30,12 @@ pub fn count() -> u32 {
     (2 * cpus).clamp(4, MAX_LANES) as u32
 }
 
-struct Lane {
-    queue: Queue<MapData, [u8; size_of::<Job>()]>,
-    last_knock: u64,
-}
-
 pub struct Lanes {
-    lanes: Vec<Lane>,
+    lanes: Vec<Queue<MapData, [u8; size_of::<Job>()]>>,
+    /// When each call last submitted a message that may still be waiting.
+    latest: HashMap<u32, u64>,
+    /// When [`Self::tend`] is due.
+    pub check_at: Option<Time>,
     doors: Table<Door>,
     /// Sends into the pump's veth pair.
     knocker: Socket,
@@ -60,8 +64,10 @@ impl Lanes {
         let queues = (0..count).map(queue).collect::<Result<Vec<_>, _>>().doing("create a lane")?;
         let entries: Vec<_> = (0..).zip(queues.iter().map(|queue| queue.fd().as_fd())).collect();
         maps::fill(programs, "QUEUES", &entries)?;
-        let lane = |data| Map::Queue(data).try_into().map(|queue| Lane { queue, last_knock: 0 });
+        let lane = |data| Map::Queue(data).try_into();
         Ok(Self {
+            latest: HashMap::new(),
+            check_at: None,
             lanes: queues.into_iter().map(lane).collect::<Result<_, _>>().doing("use a lane")?,
             doors: Table::new(maps::array_fd(programs, "DOORS"), MAX_LANES as u32)
                 .doing("map the lanes")?,
@@ -69,26 +75,66 @@ impl Lanes {
         })
     }
 
-    /// Queues a payload for the kernel to copy; `false` if it is too large or the lane is full.
+    /// Queues a payload for the kernel to copy. Returns `false` if the sockets had better send it.
     pub fn submit(&mut self, envelope: &Envelope, payload: &[u8]) -> bool {
-        if payload.len() > MAX_PAYLOAD {
+        let index = envelope.call % self.lanes.len() as u32;
+        if payload.len() > MAX_PAYLOAD || self.should_overtake(index, envelope) {
             return false;
         }
         let mut job = Job { envelope: *envelope, payload: [0; _] };
         job.payload[..payload.len()].copy_from_slice(payload);
-        let index = envelope.call % self.lanes.len() as u32;
-        let lane = &mut self.lanes[index as usize];
-        if lane.queue.push(bytemuck::cast::<_, [u8; size_of::<Job>()]>(job), 0).is_err() {
+        if self.lanes[index as usize]
+            .push(bytemuck::cast::<_, [u8; size_of::<Job>()]>(job), 0)
+            .is_err()
+        {
             return false;
         }
-        // A knock that is still unanswered will do for this job too, unless it has been lost.
-        let is_pending = self.doors.at(index).knocked.0.swap(1, Ordering::SeqCst) != 0;
-        if !is_pending || envelope.at > lane.last_knock + BATON_LIFETIME {
-            let mut frame = [0; KNOCK_LEN];
-            frame[..TOKEN_LEN].copy_from_slice(&Token { lane: index, baton: 0 }.encode());
-            lane.last_knock = if self.knocker.send(&frame).is_ok() { envelope.at } else { 0 };
+        self.latest.insert(envelope.call, envelope.at);
+        self.check_at.get_or_insert(Time(envelope.at + BATON_LIFETIME));
+        // A knock that is still unanswered will do for this job too.
+        if self.doors.at(index).knocked.0.swap(1, Ordering::SeqCst) == 0 {
+            self.knock(index);
         }
         true
+    }
+
+    /// Knocks again wherever a knock or a baton may have been lost, and goes on doing so until
+    /// every floor message has been taken up.
+    pub fn tend(&mut self, now: Time) {
+        self.check_at = None;
+        for index in 0..self.lanes.len() as u32 {
+            let door = self.doors.at(index);
+            let baton = door.baton.get();
+            if baton + BATON_LIFETIME <= now.0 && (baton != 0 || door.knocked.get() != 0) {
+                self.knock(index);
+                self.check_at = Some(Time(now.0 + BATON_LIFETIME));
+            }
+        }
+        let (doors, count) = (&self.doors, self.lanes.len() as u32);
+        self.latest.retain(|call, at| {
+            let door = doors.at(call % count);
+            *at >= door.in_hand.get() && (door.baton.get() != 0 || door.knocked.get() != 0)
+        });
+        if !self.latest.is_empty() {
+            self.check_at = Some(Time(now.0 + BATON_LIFETIME));
+        }
+    }
+
+    /// A grant must not wait behind voice that a slow link holds up, unless an earlier message of
+    /// its call is still there.
+    fn should_overtake(&self, index: u32, envelope: &Envelope) -> bool {
+        let door = self.doors.at(index);
+        let (baton, in_hand) = (door.baton.get(), door.in_hand.get());
+        in_hand != 0
+            && baton > in_hand + LONGEST_WAIT
+            && self.latest.get(&envelope.call).is_none_or(|&at| at < in_hand)
+    }
+
+    fn knock(&self, lane: u32) {
+        let mut frame = [0; KNOCK_LEN];
+        frame[..TOKEN_LEN].copy_from_slice(&Token { lane, baton: 0 }.encode());
+        // If this is lost, `tend` repeats it.
+        _ = self.knocker.send(&frame);
     }
 }
 

@@ -15,6 +15,7 @@ use std::sync::Arc;
 use aya::maps::{MapData, PerCpuArray, RingBuf};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
+use floorcast_core::Time;
 use floorcast_plan::job::Report;
 pub use maps::{Handovers, SenderMap};
 pub use veth::detach;
@@ -41,7 +42,7 @@ pub struct Kernel {
     logger: EbpfLogger<&'static dyn log::Log>,
     programs: Ebpf,
     /// After `programs`, which are attached to it.
-    _pair: PumpPair,
+    pair: PumpPair,
 }
 
 impl Kernel {
@@ -109,7 +110,7 @@ impl Kernel {
             baseline: [0; _],
             logger: EbpfLogger::init(&mut programs).doing("read the programs' log")?,
             programs,
-            _pair: pair,
+            pair,
         };
         if kind == Kind::Xdp {
             served().try_for_each(|(index, link)| {
@@ -142,6 +143,16 @@ impl Kernel {
                     datagram: datagram.to_vec(),
                 });
             }
+        }
+    }
+
+    /// Restarts lanes that have stalled, which a change to any link may have made them do.
+    pub fn tend(&mut self, links_changed: bool, now: Time) {
+        if links_changed {
+            self.pair.repair();
+        }
+        if links_changed || self.lanes.check_at.is_some_and(|due| due <= now) {
+            self.lanes.tend(now);
         }
     }
 

@@ -10,6 +10,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use aya::programs::tc::SchedClassifierLink;
 use aya::programs::{Link, TcAttachType};
+use floorcast_plan::pump::PUMP_MTU;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{
@@ -24,8 +25,6 @@ use crate::{Doing, Unavailable};
 
 const MOST_GATEWAYS: u16 = 256;
 const FIRST_FILTER_PRIORITY: u16 = 0xfc00;
-/// Room for the largest payload behind the longest headers.
-const MTU: u32 = 1600;
 
 pub struct PumpPair {
     /// The end that frames are sent into.
@@ -112,7 +111,7 @@ impl PumpPair {
             let mut link = LinkMessage::default();
             link.attributes = vec![
                 LinkAttribute::IfName(number.name(letter)),
-                LinkAttribute::Mtu(MTU),
+                LinkAttribute::Mtu(PUMP_MTU),
                 LinkAttribute::NumTxQueues(queues),
                 LinkAttribute::NumRxQueues(queues),
             ];
@@ -137,6 +136,21 @@ impl PumpPair {
     /// The priority of this gateway's TC filters.
     pub fn filter_priority(&self) -> u16 {
         self.number.filter_priority()
+    }
+
+    /// Brings the pair up again, should someone have taken it down.
+    pub fn repair(&mut self) {
+        if !Interface::by_index(&mut self.netlink, self.near.index)
+            .is_ok_and(|near| near.has_carrier)
+        {
+            match self.bring_up('a').and_then(|_| self.bring_up('b')) {
+                Ok(_) => tracing::warn!("{} was down, and is up again", self.near.name),
+                Err(error) => tracing::error!(
+                    "{} is gone, and voice with it; restart floorcast: {error}",
+                    self.near.name
+                ),
+            }
+        }
     }
 
     fn bring_up(&mut self, end: char) -> io::Result<Interface> {

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, UdpSocket};
+use std::ops::Bound;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
@@ -51,6 +52,16 @@ struct HopState {
     is_given_up: bool,
 }
 
+/// Looking up every route again. IPv4 routes come and go with links, addresses and next-hop
+/// objects, and no notification says which.
+#[derive(Debug, Default)]
+struct Sweep {
+    /// Another is to start when the present one ends.
+    is_wanted: bool,
+    /// How far the present one has come.
+    after: Option<Trip>,
+}
+
 /// What changed in one call of [`Hops::follow`].
 #[derive(Debug, Default)]
 pub struct Changes {
@@ -67,6 +78,7 @@ pub struct Hops {
     trips_by_hop: BTreeSet<(Hop, Trip)>,
     /// Routes to look up again.
     outdated: BTreeSet<Trip>,
+    sweep: Sweep,
     /// When each unresolved hop is next solicited.
     solicitations: BTreeSet<(Time, Hop)>,
     interfaces: HashMap<u32, Interface>,
@@ -81,6 +93,9 @@ impl Hops {
             libc::RTNLGRP_IPV6_ROUTE,
             libc::RTNLGRP_IPV4_RULE,
             libc::RTNLGRP_IPV6_RULE,
+            libc::RTNLGRP_IPV4_IFADDR,
+            libc::RTNLGRP_IPV6_IFADDR,
+            libc::RTNLGRP_NEXTHOP,
         ])?;
         let mut netlink = Netlink::open()?;
         let interfaces = Interface::all(&mut netlink)?.into_iter();
@@ -91,6 +106,7 @@ impl Hops {
             hops: HashMap::new(),
             trips_by_hop: BTreeSet::new(),
             outdated: BTreeSet::new(),
+            sweep: Sweep::default(),
             solicitations: BTreeSet::new(),
             interfaces: interfaces.map(|interface| (interface.index, interface)).collect(),
         })
@@ -127,7 +143,9 @@ impl Hops {
 
     /// When [`Self::follow`] has work even if no notification comes.
     pub fn next_deadline(&self) -> Option<Time> {
-        let at_once = (!self.outdated.is_empty()).then(Time::default);
+        let is_behind =
+            !self.outdated.is_empty() || self.sweep.is_wanted || self.sweep.after.is_some();
+        let at_once = is_behind.then(Time::default);
         at_once.or(self.solicitations.first().map(|&(due, _)| due))
     }
 
@@ -141,7 +159,7 @@ impl Hops {
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
                 Err(_) => {
-                    self.outdated.extend(self.routes.keys());
+                    self.sweep.is_wanted = true;
                     for interface in Interface::all(&mut self.netlink).unwrap_or_default() {
                         self.note_interface(interface, &mut changes);
                     }
@@ -149,7 +167,7 @@ impl Hops {
             }
         }
         for _ in 0..SLICE {
-            if let Some(trip) = self.outdated.pop_first() {
+            if let Some(trip) = self.next_outdated() {
                 self.look_up(trip, now, &mut changes);
             }
             if let Some(&(due, hop)) = self.solicitations.first().filter(|&&(due, _)| due <= now) {
@@ -160,7 +178,8 @@ impl Hops {
         changes
     }
 
-    fn note(&mut self, message: Message, now: Time, changes: &mut Changes) {
+    fn note(&mut self, message: Option<Message>, now: Time, changes: &mut Changes) {
+        let Some(message) = message else { return self.sweep.is_wanted = true };
         match message {
             Message::NewNeighbour(entry) | Message::DelNeighbour(entry) => {
                 // The entry is read afresh: this news may be old, and soliciting an entry that
@@ -181,22 +200,30 @@ impl Hops {
             Message::NewLink(link) => self.note_interface(link.into(), changes),
             Message::DelLink(link) => {
                 self.interfaces.remove(&link.header.index);
-                self.outdated.extend(self.routes.keys());
+                self.sweep.is_wanted = true;
             }
-            _ => self.outdated.extend(self.routes.keys()),
+            _ => self.sweep.is_wanted = true,
         }
     }
 
-    /// IPv4 routes vanish with their interface, and no notification says so.
     fn note_interface(&mut self, interface: Interface, changes: &mut Changes) {
         if self.interfaces.insert(interface.index, interface.clone()).as_ref() != Some(&interface) {
-            let through_it =
-                |route: &Route| route.hop().is_some_and(|hop| hop.ifindex == interface.index);
-            self.outdated.extend(
-                self.routes.iter().filter(|(_, route)| through_it(route)).map(|(trip, _)| trip),
-            );
+            self.sweep.is_wanted = true;
             changes.interfaces.push(interface);
         }
+    }
+
+    /// The next route to look up again.
+    fn next_outdated(&mut self) -> Option<Trip> {
+        self.outdated.pop_first().or_else(|| {
+            let from = match self.sweep.after {
+                Some(trip) => Bound::Excluded(trip),
+                None => std::mem::take(&mut self.sweep.is_wanted).then_some(Bound::Unbounded)?,
+            };
+            self.sweep.after =
+                self.routes.range((from, Bound::Unbounded)).next().map(|(&trip, _)| trip);
+            self.sweep.after
+        })
     }
 
     fn look_up(&mut self, trip: Trip, now: Time, changes: &mut Changes) {

@@ -45,7 +45,8 @@ impl Netlink {
 
         let (sequence, mut answers) = (self.sequence, Vec::new());
         loop {
-            for answer in self.receive()?.filter(|answer| answer.header.sequence_number == sequence)
+            for answer in
+                self.receive()?.flatten().filter(|answer| answer.header.sequence_number == sequence)
             {
                 match answer.payload {
                     NetlinkPayload::InnerMessage(message) => answers.push(message),
@@ -59,27 +60,26 @@ impl Netlink {
         }
     }
 
-    /// The notifications of one datagram. `ENOBUFS` means that some were lost.
-    pub fn notifications(&mut self) -> io::Result<Vec<Message>> {
-        let inner = |message: NetlinkMessage<Message>| match message.payload {
+    /// The notifications of one datagram; `None` stands for one that the parser does not know.
+    /// `ENOBUFS` means that some were lost.
+    pub fn notifications(&mut self) -> io::Result<Vec<Option<Message>>> {
+        let inner = |message: Option<NetlinkMessage<Message>>| match message?.payload {
             NetlinkPayload::InnerMessage(message) => Some(message),
             _ => None,
         };
-        Ok(self.receive()?.filter_map(inner).collect())
+        Ok(self.receive()?.map(inner).collect())
     }
 
-    /// Passes over messages that the parser does not understand.
-    fn receive(&mut self) -> io::Result<impl Iterator<Item = NetlinkMessage<Message>>> {
+    fn receive(&mut self) -> io::Result<impl Iterator<Item = Option<NetlinkMessage<Message>>>> {
         self.buffer.clear();
         self.socket.recv(&mut self.buffer, 0)?;
         let mut rest = &self.buffer[..];
-        let frames = std::iter::from_fn(move || {
+        Ok(std::iter::from_fn(move || {
             let len = u32::from_ne_bytes(*rest.first_chunk()?) as usize;
             let frame = rest.get(..len).filter(|frame| !frame.is_empty())?;
             rest = rest.get(len.next_multiple_of(4)..).unwrap_or_default();
-            Some(frame)
-        });
-        Ok(frames.filter_map(|frame| NetlinkMessage::deserialize(frame).ok()))
+            Some(NetlinkMessage::deserialize(frame).ok())
+        }))
     }
 }
 

@@ -1,5 +1,6 @@
 //! Writing the plan.
 
+mod departures;
 mod memory;
 mod pool;
 mod ports;

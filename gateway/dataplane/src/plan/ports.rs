@@ -8,11 +8,12 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use floorcast_core::Error;
 use floorcast_core::spec::Latch;
+use floorcast_core::{Error, Time};
 use floorcast_plan::tables::Port;
 
 use super::Memory;
+use super::departures::Departures;
 use crate::PortRange;
 use crate::addresses::Served;
 use crate::socket::Sockets;
@@ -27,6 +28,17 @@ pub const OFFSETS: [u16; 2] = [0, 2];
 /// The sources that a leg may send from on one set: any, any port of a host, or one port of a host
 /// on one channel. No two legs' claims on a set overlap.
 type Claim = Option<(IpAddr, Option<(u16, usize)>)>;
+
+/// What a leg needs of a set of ports.
+#[derive(Debug)]
+pub struct Wish {
+    pub served: Served,
+    /// The index of its call.
+    pub call: u32,
+    /// Its addresses, by channel.
+    pub client: [Option<SocketAddr>; 2],
+    pub latch: Latch,
+}
 
 /// A leg's hold on a set of ports.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -59,13 +71,14 @@ impl Set {
 pub struct Ports {
     range: PortRange,
     sets: HashMap<u16, Set>,
+    departures: Departures,
     sockets: Arc<Sockets>,
     memory: Arc<Memory>,
 }
 
 impl Ports {
     pub fn new(range: PortRange, sockets: Arc<Sockets>, memory: Arc<Memory>) -> Self {
-        Self { range, sets: HashMap::new(), sockets, memory }
+        Self { range, sets: HashMap::new(), departures: Departures::default(), sockets, memory }
     }
 
     pub fn sets_in_use(&self) -> usize {
@@ -78,48 +91,58 @@ impl Ports {
         port.role.get() != 0 && port.address.get() == address.ip().into()
     }
 
-    /// Leases a set on which a client's addresses, by channel, are unambiguous. A leg keeps the
+    /// Leases a set on which a client's addresses are unambiguous. A leg keeps the
     /// set it `held` if it can. On success that lease is void; on failure it stands.
-    pub fn lease(
-        &mut self,
-        served: Served,
-        call: u32,
-        client: [Option<SocketAddr>; 2],
-        latch: Latch,
-        held: Option<&Lease>,
-    ) -> Result<Lease, Error> {
+    pub fn lease(&mut self, wish: &Wish, held: Option<&Lease>, now: Time) -> Result<Lease, Error> {
         let claim = |(channel, address): (usize, &Option<SocketAddr>)| {
-            address.map(|address| match latch {
+            address.map(|address| match wish.latch {
                 Latch::Off => Some((address.ip(), Some((address.port(), channel)))),
                 Latch::Port => Some((address.ip(), None)),
                 Latch::Any => None,
             })
         };
-        let claims: Vec<Claim> = client.iter().enumerate().filter_map(claim).collect();
+        let claims: Vec<Claim> = wish.client.iter().enumerate().filter_map(claim).collect();
+        self.departures.forget_old(now);
         held.inspect(|held| self.withdraw(held));
-        let found = self.find(served, call, &claims, held.map(|held| held.base));
-        let lease = found.map(|base| Lease { served, base, claims });
+        let found = self.find(wish, &claims, held.map(|held| held.base));
+        let lease = found.map(|base| Lease { served: wish.served, base, claims });
         lease.as_ref().ok().or(held).inspect(|lease| self.enter(lease));
-        held.inspect(|held| self.close_if_unused(held.base));
+        if let Some(held) = held.filter(|&held| lease.as_ref().is_ok_and(|lease| lease != held)) {
+            self.leave(held, now);
+        }
         lease
     }
 
-    pub fn release(&mut self, lease: &Lease) {
+    pub fn release(&mut self, lease: &Lease, now: Time) {
         self.withdraw(lease);
+        self.leave(lease, now);
+    }
+
+    fn leave(&mut self, lease: &Lease, now: Time) {
+        lease
+            .claims
+            .iter()
+            .for_each(|claim| self.departures.note(lease.base, claim.map(|(host, _)| host), now));
         self.close_if_unused(lease.base);
     }
 
-    fn find(
-        &mut self,
-        served: Served,
-        call: u32,
-        claims: &[Claim],
-        preferred: Option<u16>,
-    ) -> Result<u16, Error> {
-        let (range, local) = (self.range, served.address.local);
+    fn find(&mut self, wish: &Wish, claims: &[Claim], held: Option<u16>) -> Result<u16, Error> {
+        let (range, local) = (self.range, wish.served.address.local);
         let count = u32::from(range.sets());
-        let in_turn = (0..count).map(|step| range.base(((call % SPREAD + step) % count) as u16));
-        for base in preferred.into_iter().chain(in_turn) {
+        let in_turn =
+            (0..count).map(|step| range.base(((wish.call % SPREAD + step) % count) as u16));
+        for base in held.into_iter().chain(in_turn) {
+            let is_own_port = |client: &SocketAddr| {
+                client.ip() == local && usize::from(client.port().wrapping_sub(base)) < ROLES.len()
+            };
+            let could_be_stolen = |claim: &Claim| {
+                wish.latch != Latch::Off
+                    && Some(base) != held
+                    && self.departures.may_send(base, claim.map(|(host, _)| host))
+            };
+            if wish.client.iter().flatten().any(is_own_port) || claims.iter().any(could_be_stolen) {
+                continue;
+            }
             match self.sets.get(&base) {
                 Some(set)
                     if set.local == local && !claims.iter().any(|&claim| set.overlaps(claim)) =>
@@ -127,7 +150,7 @@ impl Ports {
                     return Ok(base);
                 }
                 Some(_) => {}
-                None => match self.open(served, base) {
+                None => match self.open(wish.served, base) {
                     Ok(()) => return Ok(base),
                     Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
                     Err(error) => {

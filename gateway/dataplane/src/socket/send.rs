@@ -5,18 +5,16 @@ use std::mem::take;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use floorcast_plan::job::Envelope;
-use floorcast_plan::tables::{Channel, Row};
-use floorcast_plan::{Counter, rewrite, select};
+use floorcast_plan::tables::{Channel, NONE, Row};
+use floorcast_plan::{Counter, is_worth_retrying, rewrite, select};
 use socket2::{SockAddr, Socket};
 
 use super::Sockets;
 use crate::plan::Memory;
 
-/// How long a full queue is waited for before copies are dropped instead.
-const PATIENCE: Duration = Duration::from_millis(200);
 const RETRY_AFTER: Duration = Duration::from_micros(50);
 const HEAD_LEN: usize = 12;
 
@@ -41,7 +39,7 @@ pub struct Sender {
     pub(super) sockets: Arc<Sockets>,
     /// Kept for its capacity.
     outgoing: Vec<Outgoing>,
-    stalled_since: Option<Instant>,
+    stalled_since: Option<u64>,
 }
 
 impl Sender {
@@ -61,10 +59,13 @@ impl Sender {
         }
     }
 
-    /// Sends a payload to those of `seats` in row `index` who still want it.
+    /// Sends a payload to those of `seats` in row `index` who still want it, or with no
+    /// row, to all of its audience.
     pub fn deliver_portion(&mut self, index: u32, seats: u64, envelope: &Envelope, payload: &[u8]) {
         let memory = self.memory.clone();
-        if let Some(row) = select::row(&*memory, index, envelope) {
+        if index == NONE {
+            self.deliver(envelope, payload);
+        } else if let Some(row) = select::row(&*memory, index, envelope) {
             let present = select::seats(&*memory, index, row, envelope);
             self.serve_row(row, seats & (present.on_wire | present.by_socket), envelope, payload);
         }
@@ -73,18 +74,21 @@ impl Sender {
     fn serve_row(&mut self, row: &Row, seats: u64, envelope: &Envelope, payload: &[u8]) {
         let Some((&head, rest)) = payload.split_first_chunk::<HEAD_LEN>() else { return };
         let memory = &*self.memory;
-        let taken = (0..u64::BITS).filter(|seat| seats >> seat & 1 != 0);
         let mut outgoing = take(&mut self.outgoing);
-        outgoing.extend(
-            taken.filter_map(|seat| select::destination(memory, row, envelope, seat)).map(|to| {
-                let (gateway_port, client_port) = to.unpack_ports();
-                Outgoing {
-                    from: (gateway_port, to.resolving.get() != 0),
-                    to: SocketAddr::new(to.remote.get().into(), client_port).into(),
-                    head: rewrite::head(memory, to, envelope, head).bytes,
-                }
-            }),
-        );
+        for to in
+            select::each(seats).filter_map(|seat| select::destination(memory, row, envelope, seat))
+        {
+            let Some(head) = rewrite::head(memory, to, envelope, head) else {
+                self.sockets.counters.add(Counter::Overlap, 1);
+                continue;
+            };
+            let (gateway_port, client_port) = to.unpack_ports();
+            outgoing.push(Outgoing {
+                from: (gateway_port, to.resolving.get() != 0),
+                to: SocketAddr::new(to.remote.get().into(), client_port).into(),
+                head: head.bytes,
+            });
+        }
         outgoing.sort_by_key(|copy| copy.from);
         for batch in outgoing.chunk_by(|a, b| a.from == b.from) {
             self.send(batch, envelope, rest);
@@ -107,7 +111,7 @@ impl Sender {
                     self.stalled_since = None;
                     (sent, count)
                 }
-                Err(error) if is_full(&error) && !is_resolving && self.wait() => {
+                Err(error) if is_full(&error) && !is_resolving && self.wait(envelope.at) => {
                     self.sockets.counters.add(Counter::Retried, 1);
                     continue;
                 }
@@ -118,10 +122,11 @@ impl Sender {
         }
     }
 
-    /// Gives a full queue a moment; `false` once it has taken nothing for too long.
-    fn wait(&mut self) -> bool {
+    /// Gives a full queue a moment, if the packet that arrived at `at` is worth it.
+    fn wait(&mut self, at: u64) -> bool {
+        let now = crate::now().0;
         let is_worthwhile =
-            self.stalled_since.get_or_insert_with(Instant::now).elapsed() < PATIENCE;
+            is_worth_retrying(now.saturating_sub(at), now - *self.stalled_since.get_or_insert(now));
         if is_worthwhile {
             std::thread::sleep(RETRY_AFTER);
         }

@@ -14,7 +14,7 @@ use floorcast_plan::tables::{Address, Channel, Destination, Leg, NONE, Source, p
 use super::{Writer, rank_number};
 use crate::net::hops::Trip;
 use crate::plan::Memory;
-use crate::plan::ports::{Lease, OFFSETS};
+use crate::plan::ports::{Lease, OFFSETS, Wish};
 use crate::plan::seating::{Seat, Section};
 
 const VOICE: usize = Channel::Voice as usize;
@@ -104,7 +104,8 @@ impl Writer {
                 address.map(|address| SocketAddr::new(address.ip().to_canonical(), address.port()));
             address.filter(|address| !address.ip().is_unspecified())
         });
-        let lease = self.lease(call_index, spec, signalled, old.as_ref().map(|old| &old.lease))?;
+        let lease =
+            self.lease(call_index, spec, signalled, old.as_ref().map(|old| &old.lease), now)?;
 
         // Nothing fails from here on.
         let section = Section {
@@ -152,18 +153,19 @@ impl Writer {
         record.id.set(0);
         self.seating.free(&self.memory, entry.seat, now);
         self.retire(&entry, None, now);
-        self.ports.release(&entry.lease);
+        self.ports.release(&entry.lease, now);
         self.leg_pool.free(entry.index, now);
         self.calls.entry(entry.call).and_modify(|call| _ = call.legs.remove(&id));
     }
 
-    /// Latches a channel to the source of a packet, once. Returns whether the packet is the leg's.
-    pub fn latch(&mut self, report: &Report, now: Time) -> bool {
-        let Some(old) = self.legs.get(&LegId(report.leg_id)).cloned() else { return false };
+    /// Latches a channel to the source of a packet, once. Returns `None` if the packet is not the
+    /// leg's after all, and otherwise whether the leg's floor address has changed.
+    pub fn latch(&mut self, report: &Report, now: Time) -> Option<bool> {
+        let old = self.legs.get(&LegId(report.leg_id))?.clone();
         let channel = usize::from(report.source.gateway_port == old.gateway_port(FLOOR));
         let source = SocketAddr::new(report.source.address.into(), report.source.port);
         if old.latched[channel].is_some() {
-            return old.latched[channel] == Some(source);
+            return (old.latched[channel] == Some(source)).then_some(false);
         }
         // The leg may have been signalled anew since the packet came.
         let still_matches = old.source(channel).is_some_and(|open| {
@@ -177,12 +179,13 @@ impl Writer {
                 .vet(&mut self.hops.netlink, local, source, |address| self.ports.is_ours(address))
                 .is_err()
         {
-            return false;
+            return None;
         }
         let mut entry = old.clone();
         entry.latched[channel] = Some(source);
+        let has_moved = entry.remote(FLOOR) != old.remote(FLOOR);
         self.replace(Some(old), entry, now);
-        true
+        Some(has_moved)
     }
 
     pub fn connection(&self, id: LegId) -> Option<Connection> {
@@ -213,6 +216,7 @@ impl Writer {
         spec: &LegSpec,
         client: [Option<SocketAddr>; 2],
         held: Option<&Lease>,
+        now: Time,
     ) -> Result<Lease, Error> {
         let netlink = &mut self.hops.netlink;
         let host = client[VOICE].or(client[FLOOR]).map(|address| address.ip());
@@ -225,7 +229,7 @@ impl Writer {
                 .vet(netlink, served.address.local, address, |address| self.ports.is_ours(address));
             verdict.map_err(|reason| Error::invalid(field, reason))?;
         }
-        self.ports.lease(served, call, client, spec.latch, held)
+        self.ports.lease(&Wish { served, call, client, latch: spec.latch }, held, now)
     }
 
     fn new_leg_record(&mut self, id: LegId, call: u32, now: Time) -> u32 {
@@ -236,7 +240,7 @@ impl Writer {
             time.set(0);
         }
         let stream = &record.stream;
-        for word in [&stream.burst, &stream.last_sequence, &stream.last_timestamp] {
+        for word in [&stream.talker, &stream.burst, &stream.last_sequence, &stream.last_timestamp] {
             word.set(0);
         }
         stream.last_at.set(now.0);

@@ -183,9 +183,11 @@ impl Writer {
         })
     }
 
-    /// Catches up with the host's routes, neighbours and interfaces.
-    pub fn follow_network(&mut self, now: Time) {
+    /// Catches up with the host's routes, neighbours and interfaces. Returns whether any
+    /// interface has changed.
+    pub fn follow_network(&mut self, now: Time) -> bool {
         let changes = self.hops.follow(now);
+        let has_changed = !changes.interfaces.is_empty();
         for interface in changes.interfaces {
             let mut links = self.addresses.links.iter_mut().zip(self.memory.links.iter());
             if let Some((known, record)) = links.find(|(known, _)| known.index == interface.index) {
@@ -197,6 +199,7 @@ impl Writer {
             self.travellers_on(trip)
                 .for_each(|(leg, channel)| self.write_reach(&self.legs[&leg], channel));
         }
+        has_changed
     }
 
     fn travellers_on(&self, trip: Trip) -> impl Iterator<Item = (LegId, usize)> {
