@@ -6,12 +6,11 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 use anyhow::{Context, bail};
-use axum::serve::ListenerExt;
 use floorcast_core::Switchboard;
 use floorcast_dataplane::{DataPlane, now};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::config::Config;
 use crate::engine::{Board, Engine};
@@ -25,6 +24,7 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     // First, so that a signal during start-up still leads to a clean stop.
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hang_up = signal(SignalKind::hangup())?;
     let metrics = telemetry::start()?;
     let _lock = config.state_dir.as_deref().map(lock).transpose()?;
     let listen = config.api_listen;
@@ -45,14 +45,18 @@ async fn serve(config: Config) -> anyhow::Result<()> {
 
     listener.set_nonblocking(true)?;
     info!("API listening on http://{}", listener.local_addr()?);
-    let listener =
-        tokio::net::TcpListener::from_std(listener)?.tap_io(|stream| _ = stream.set_nodelay(true));
-    let api = axum::serve(listener, api::router(engine.clone(), metrics, config.api_token));
+    let router = api::router(engine.clone(), metrics, config.api_token);
+    let api = api::serve(tokio::net::TcpListener::from_std(listener)?, router);
+    tokio::spawn(async move {
+        while hang_up.recv().await.is_some() {
+            warn!("SIGHUP is ignored: the configuration is read only at start-up");
+        }
+    });
     let was_asked = tokio::select! {
         _ = terminate.recv() => true,
         _ = interrupt.recv() => true,
         _ = ended => false,
-        _ = api.into_future() => false,
+        () = api => false,
     };
     engine.stop();
     if thread.join().is_err() || !was_asked {

@@ -5,7 +5,7 @@ use floorcast_core::event::Happening;
 use floorcast_dataplane::Counter;
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use tracing_subscriber::filter::Targets;
+use tracing_subscriber::filter::LevelFilter;
 use tracing_subscriber::prelude::*;
 
 use crate::engine::Board;
@@ -23,11 +23,9 @@ const FAMILIES: [Family; 4] = [
 
 /// Sends logs to standard error, filtered by `FLOORCAST_LOG`, and starts recording metrics.
 pub fn start() -> anyhow::Result<PrometheusHandle> {
-    let filter: Targets = std::env::var("FLOORCAST_LOG")
-        .as_deref()
-        .unwrap_or("info")
-        .parse()
-        .context("FLOORCAST_LOG")?;
+    let level = std::env::var("FLOORCAST_LOG").ok().filter(|level| !level.is_empty());
+    let filter: LevelFilter =
+        level.as_deref().unwrap_or("info").parse().context("FLOORCAST_LOG")?;
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         .with_target(false)

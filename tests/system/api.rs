@@ -106,6 +106,12 @@ fn a_wrong_body_names_its_field_and_changes_nothing() -> Outcome {
             422,
             "floor.override",
         ),
+        (call(r#"{"group": "sip:g", "floor": [true]}"#), 422, "floor: invalid type"),
+        (
+            call(r#"{"group": "sip:g", "floor": {"override": "cut_in", "pre_emption": "never"}}"#),
+            422,
+            "floor.pre_emption",
+        ),
         (call(&" ".repeat(70_000)), 413, "65536"),
         (
             leg("priority", json!(256)),
@@ -145,6 +151,7 @@ fn limits_are_named_when_they_refuse() -> Outcome {
     assert_eq!(limit("c/legs/4", leg(11))?, (409, "max_legs".into()));
     assert_eq!(limit("c/legs/3", leg(9))?, (409, "media_ports".into()));
     assert_eq!(gateway.get("/v1/calls/c/legs/3")?["sends_media_to"], "127.0.0.1:10");
+    assert_eq!(limit("c/legs/3", leg(15_001))?.0, 422, "a port of the gateway's own");
     gateway.delete("/v1/calls/c/legs/1")?;
     assert_eq!(limit("c/legs/4", leg(9))?.0, 201);
     Ok(())
@@ -163,7 +170,10 @@ fn a_dispatcher_grants_revokes_and_cancels_and_sees_it_happen() -> Outcome {
     };
 
     assert_eq!(post("request", json!({"leg": "bob"}))?.ok()?["queue"][0]["user"], "sip:bob@test");
-    post("request", json!({"leg": "carol"}))?.ok()?;
+    assert_eq!(
+        post("request", json!({"leg": "carol"}))?.body["detail"],
+        "denied with cause 1: another client has the floor"
+    );
     carol.expect(Kind::Deny)?;
     assert_eq!(post("revoke", json!({"leg": "bob"}))?.status, 409);
     assert_eq!(post("cancel", json!({}))?.ok()?["queue"], json!([]));

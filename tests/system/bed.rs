@@ -16,6 +16,7 @@ pub type Plane = &'static str;
 
 pub const EVERY_PLANE: &[Plane] = &["xdp", "tc", "socket"];
 pub const KERNEL_PLANES: &[Plane] = &["xdp", "tc"];
+pub const TC: &[Plane] = &["tc"];
 pub const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
 /// `floorcast run` with its API on a free port, and `flags` split at spaces.
@@ -37,6 +38,19 @@ pub fn burst(ssrc: u32, sequences: Range<u16>) -> Vec<Vec<u8>> {
 pub fn frame(from: SocketAddr, to: SocketAddr, payload: &[u8]) -> Result<Vec<u8>> {
     Datagram { time: Duration::ZERO, from, to, payload: payload.into() }
         .to_ethernet(Network::CLIENT_MAC, Network::GATEWAY_MAC)
+}
+
+/// Joins the two hosts a second time, by `gw1` at 192.0.2.1 and `cl1` at 192.0.2.2.
+pub fn add_second_link(network: &Network) -> Outcome {
+    network.gateway.run(&format!(
+        "ip link add gw1 type veth peer name cl1 netns {}; ip address add 192.0.2.1/24 dev gw1; ip link set gw1 up",
+        network.clients.path()
+    ))?;
+    network.clients.run(
+        "ip address add 192.0.2.2/24 dev cl1; ip link set cl1 up; ethtool -K cl1 gro on
+         for link in all cl1; do echo 0 > /proc/sys/net/ipv4/conf/$link/rp_filter; done",
+    )?;
+    Ok(())
 }
 
 pub struct Bed {

@@ -75,7 +75,11 @@ fn a_wrong_value_is_reported_with_its_line_and_field() -> Outcome {
             format!("{leg}media = '239.0.0.1:9'"),
             "line 5: calls.a.legs.b.media: a leg cannot be a multicast",
         ),
-        ("media_address = '198.18.0.77'".into(), "198.18.0.77 is on no interface of this host"),
+        (
+            "\nmedia-address = '198.18.0.77'".into(),
+            "line 2: media_address: the media address 198.18.0.77 is on no",
+        ),
+        ("api_token_file = 'absent'".into(), "line 1: api_token_file: cannot read"),
     ] {
         let error = start_with(&text as &String, "").unwrap_err().to_string();
         assert!(error.contains(complaint), "{text:?} gave {error}");

@@ -102,13 +102,10 @@ fn collect(bed: &Bed, call: &str, legs: &[Member]) -> anyhow::Result<Vec<Vec<Vec
     bed.gateway.delete(&marker.path)?;
     let handed_over = bed.gateway.count(None, "detours/handed_over")?;
     if bed.plane != "socket" {
-        let by_socket = || {
-            Ok(bed.gateway.count(Some("socket"), "sent/voice")?
-                + bed.gateway.count(Some("socket"), "sent/floor")?
-                + bed.gateway.count(Some("socket"), "detours/unresolved")?)
-        };
+        let outcomes = ["sent/voice", "sent/floor", "detours/unresolved", "dropped/overlap"];
         eventually("the sockets have caught up", || {
-            by_socket().map(|sent: u64| (sent >= handed_over).then_some(()))
+            let done = outcomes.iter().map(|counter| bed.gateway.count(Some("socket"), counter));
+            Ok((done.sum::<anyhow::Result<u64>>()? >= handed_over).then_some(()))
         })?;
     }
     let heard = |leg: &Member| {

@@ -61,7 +61,7 @@ impl Need {
                 .map(|_| "tshark is not installed".into()),
             Self::VlanDevices => Namespace::new()
                 .and_then(|host| {
-                    host.run("ip link add a type veth peer b; ip link add link a v type vlan id 1")
+                    host.run("ip link add one type veth peer name two; ip link add link one name v1 type vlan id 1")
                 })
                 .err()
                 .map(|_| "this kernel has none; crafted frames stand in".into()),

@@ -95,6 +95,7 @@ fn fuzz(seconds: u32) -> anyhow::Result<()> {
         run(&mut cargo("install cargo-fuzz --locked"))?;
     }
     let listed = cargo("fuzz list --fuzz-dir tests/fuzz").output()?.stdout;
+    anyhow::ensure!(!listed.is_empty(), "cargo fuzz lists no targets");
     for target in String::from_utf8(listed)?.lines() {
         // The parsers are safe Rust, so they need no sanitizer, and with none a stable compiler will do.
         let mut fuzz = cargo("fuzz run --fuzz-dir tests/fuzz --sanitizer none --debug-assertions");

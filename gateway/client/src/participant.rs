@@ -9,8 +9,8 @@ use floorcast_wire::floor::{
 
 /// T100 and T101.
 const REPEAT_AFTER: Duration = Duration::from_secs(1);
-/// C100 and C101.
-const SENDS: u32 = 3;
+/// C100 and C101. A request that pre-empts is answered only after T3, which is 3 s by default.
+const SENDS: u32 = 6;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum State {
@@ -76,7 +76,8 @@ impl Participant {
             message.acknowledgement(self.request.ssrc, Source::PARTICIPANT).map(Output::Send),
         );
         let cause = message.cause().unwrap_or(255);
-        let is_dual = message.indicator().is_some_and(|bits| bits.contains(Indicator::DUAL_FLOOR));
+        let has = |bit| message.indicator().is_some_and(|bits| bits.contains(bit));
+        let is_dual = has(Indicator::DUAL_FLOOR);
         match (message.kind, self.state) {
             // Also while listening: a dispatcher may ask on our behalf.
             (
@@ -111,12 +112,18 @@ impl Participant {
             {
                 self.show("your request was cancelled".into());
             }
+            (Kind::ReleaseMultiTalker, _) => {
+                self.show(format!(
+                    "stopped: {}",
+                    message.user_id().unwrap_or("someone").escape_debug()
+                ));
+            }
             (Kind::Idle, _) if is_dual => {}
             (Kind::Idle, _) => self.note_floor("the floor is free".into(), true),
             (Kind::Taken, _) => {
                 let one = [message.granted_party().unwrap_or("someone").to_owned()];
                 let talkers = message.granted_users().unwrap_or(&one).join(", ");
-                let is_shared = is_dual || message.granted_users().is_some();
+                let is_shared = is_dual || has(Indicator::MULTI_TALKER);
                 self.note_floor(format!("talking: {}", talkers.escape_debug()), !is_shared);
             }
             _ => {}
@@ -191,13 +198,13 @@ mod tests {
     }
 
     #[test]
-    fn an_unanswered_request_is_sent_three_times_and_given_up() {
+    fn an_unanswered_request_is_repeated_and_given_up() {
         let mut participant = Participant::new(1, 0, Indicator::NORMAL);
         participant.press(Instant::now());
         while let Some(due) = participant.next_deadline() {
             participant.handle_timeout(due);
         }
-        assert_eq!(sent(&mut participant), [Kind::Request; 3]);
+        assert_eq!(sent(&mut participant), [Kind::Request; SENDS as usize]);
         assert_eq!(participant.state(), State::Listening);
     }
 

@@ -50,6 +50,31 @@ pub fn tune(ssrc: u32) -> Voice {
     packetise(&SEMITONES.into_iter().flat_map(note).collect::<Vec<_>>(), ssrc)
 }
 
+/// Renumbers a voice so that, said again, it carries on from its first `sent` packets. Receivers
+/// would drop the same numbers as repeats.
+pub(crate) fn resume_after(voice: &mut Voice, sent: usize) {
+    /// Two seconds of the fastest clock that speech has.
+    const PAUSE: u32 = 96_000;
+    let numbers = |(_, packet): &(_, Vec<u8>)| {
+        RtpReader::new(packet)
+            .map(|rtp| (u16::from(rtp.sequence_number()), rtp.timestamp()))
+            .unwrap_or_default()
+    };
+    let Some((first, last)) = voice.first().map(numbers).zip(voice[..sent].last().map(numbers))
+    else {
+        return;
+    };
+    let steps = (
+        last.0.wrapping_sub(first.0).wrapping_add(1),
+        last.1.wrapping_sub(first.1).wrapping_add(PAUSE),
+    );
+    for entry in voice {
+        let (sequence, timestamp) = numbers(entry);
+        entry.1[2..4].copy_from_slice(&sequence.wrapping_add(steps.0).to_be_bytes());
+        entry.1[4..8].copy_from_slice(&timestamp.wrapping_add(steps.1).to_be_bytes());
+    }
+}
+
 fn packetise(samples: &[i16], ssrc: u32) -> Voice {
     let packet = |(index, frame): (u32, &[i16])| {
         let payload: Vec<u8> = frame.iter().copied().map(encode_ulaw).collect();
@@ -134,6 +159,14 @@ mod tests {
         }
         writer.finish().unwrap();
         assert_eq!(load(&path, 9).unwrap(), tune(2));
+    }
+
+    #[test]
+    fn a_second_burst_carries_on_from_the_first() {
+        let mut voice = tune(1);
+        resume_after(&mut voice, 15);
+        let next = RtpReader::new(&voice[0].1).unwrap();
+        assert!(u16::from(next.sequence_number()) == 15 && next.timestamp() > 15 * 160);
     }
 
     #[test]

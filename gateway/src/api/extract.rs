@@ -7,6 +7,7 @@ use axum::http::request::Parts;
 use serde::de::DeserializeOwned;
 
 use super::Problem;
+use super::server::PATIENCE;
 use crate::text;
 
 pub const LARGEST_BODY: usize = 64 << 10;
@@ -18,16 +19,14 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
-        let bytes =
-            Bytes::from_request(request, state).await.map_err(|rejection| {
-                match rejection.status() {
-                    status @ StatusCode::PAYLOAD_TOO_LARGE => Problem::new(
-                        status,
-                        format!("a body may have {LARGEST_BODY} bytes at most"),
-                    ),
-                    status => Problem::new(status, rejection.body_text()),
-                }
-            })?;
+        let arrival = tokio::time::timeout(PATIENCE, Bytes::from_request(request, state)).await;
+        let late = |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time");
+        let bytes = arrival.map_err(late)?.map_err(|rejection| match rejection.status() {
+            status @ StatusCode::PAYLOAD_TOO_LARGE => {
+                Problem::new(status, format!("a body may have {LARGEST_BODY} bytes at most"))
+            }
+            status => Problem::new(status, rejection.body_text()),
+        })?;
         let malformed = |why| Problem::new(StatusCode::BAD_REQUEST, why);
         let text = text::decode(&bytes).map_err(malformed)?;
         let json = match text.trim_start().chars().next() {
@@ -43,7 +42,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
                 StatusCode::BAD_REQUEST
             };
             let problem = Problem::new(status, &error);
-            if error.path().iter().len() == 0 {
+            if error.path().iter().len() == 0 || !error.inner().is_data() {
                 problem
             } else {
                 problem.in_field(error.path().to_string())

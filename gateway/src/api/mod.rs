@@ -6,6 +6,7 @@ mod extract;
 mod floor;
 mod guard;
 mod problem;
+mod server;
 mod status;
 
 use axum::body::HttpBody;
@@ -18,6 +19,7 @@ use axum::{Router, middleware};
 use metrics_exporter_prometheus::PrometheusHandle;
 
 use self::problem::Problem;
+pub use self::server::serve;
 use crate::engine::Engine;
 
 pub fn router(engine: Engine, metrics: PrometheusHandle, token: Option<String>) -> Router {

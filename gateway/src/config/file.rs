@@ -38,6 +38,14 @@ pub fn read_text(path: &Path) -> anyhow::Result<String> {
 pub(super) fn read(path: &Path) -> anyhow::Result<(Options, Vec<DeclaredCall>, Origin)> {
     let origin = Origin { path: path.into(), text: read_text(path)? };
     let (mut options, calls) = origin.parse()?;
+    for DeclaredCall { name: call, spec, legs } in &calls {
+        spec.check().map_err(|error| origin.blame(&["calls", call.as_str()], &error))?;
+        for (name, leg) in legs {
+            leg.check(spec).map_err(|error| {
+                origin.blame(&["calls", call.as_str(), "legs", name.as_str()], &error)
+            })?;
+        }
+    }
     // Paths in a file are relative to the file, wherever the daemon is started.
     for relative in [&mut options.api_token_file, &mut options.state_dir].into_iter().flatten() {
         *relative = path.parent().unwrap_or(path).join(&*relative);
@@ -59,7 +67,9 @@ impl Origin {
         let document = DeTable::parse(&self.text).map(Spanned::into_inner).unwrap_or_default();
         let (mut table, mut span) = (Some(&document), 0..0);
         for key in &keys {
-            let Some((key, value)) = table.and_then(|table| table.get_key_value(*key)) else {
+            let Some((key, value)) = table.and_then(|table| {
+                table.get_key_value(*key).or_else(|| table.get_key_value(&*key.replace('_', "-")))
+            }) else {
                 break;
             };
             (table, span) = (value.get_ref().as_table(), key.span());

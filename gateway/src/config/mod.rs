@@ -3,15 +3,14 @@
 mod file;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use clap::Args;
 pub use file::{DeclaredCall, Origin};
-use floorcast_core::Limits;
 use floorcast_core::value::Bounded;
-use floorcast_dataplane::{Choice, MediaAddress, PortRange, Settings};
-use ipnet::IpNet;
+use floorcast_core::{Error, Limits};
+use floorcast_dataplane::{Choice, MediaAddress, PortRange, Prefix, Settings};
 use serde::Deserialize;
 
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
@@ -51,7 +50,7 @@ struct Options {
     state_dir: Option<PathBuf>,
     /// Accept legs only within this prefix; may be repeated. [default: anywhere]
     #[arg(long, value_name = "CIDR")]
-    allow_destination: Vec<IpNet>,
+    allow_destination: Vec<Prefix>,
     /// The TTL or hop limit of packets sent. [default: 64]
     #[arg(long, value_name = "N")]
     ttl: Option<Bounded<1, 255>>,
@@ -80,9 +79,19 @@ impl Config {
     pub fn load(Arguments { config, options: flags }: Arguments) -> anyhow::Result<Self> {
         let (file, calls, origin) =
             config.as_deref().map(file::read).transpose()?.unwrap_or_default();
+        for address in file.media_address.iter().filter(|_| flags.media_address.is_empty()) {
+            address.check().map_err(|why| {
+                origin.blame(&[], &Error::invalid("media_address", why.to_string()))
+            })?;
+        }
         let api_listen =
             flags.api_listen.or(file.api_listen).unwrap_or(SocketAddr::new(LOOPBACK, API_PORT));
-        let api_token = flags.api_token_file.or(file.api_token_file).map(read_token).transpose()?;
+        let api_token = match (flags.api_token_file, file.api_token_file) {
+            (Some(path), _) => Some(read_token(&path).context("--api-token-file")?),
+            (None, path) => path.as_deref().map(read_token).transpose().map_err(|why| {
+                origin.blame(&[], &Error::invalid("api_token_file", format!("{why:#}")))
+            })?,
+        };
         ensure!(
             api_listen.ip().is_loopback() || api_token.is_some(),
             "api_listen: {api_listen} is not loopback, so the API needs a token; put one in a file and set api_token_file"
@@ -115,11 +124,11 @@ fn first_filled<T, const N: usize>(lists: [Vec<T>; N]) -> Vec<T> {
     lists.into_iter().find(|list| !list.is_empty()).unwrap_or_default()
 }
 
-fn read_token(path: PathBuf) -> anyhow::Result<String> {
-    let token = file::read_text(&path).context("api_token_file")?.trim().to_owned();
+fn read_token(path: &Path) -> anyhow::Result<String> {
+    let token = file::read_text(path)?.trim().to_owned();
     ensure!(
         token.len() >= 16 && token.bytes().all(|byte| byte.is_ascii_graphic()),
-        "api_token_file: {} must hold one word of at least 16 ASCII characters",
+        "{} must hold one word of at least 16 ASCII characters",
         path.display()
     );
     Ok(token)

@@ -9,6 +9,8 @@ use crate::{Outcome, tests};
 
 tests! {
     on EVERY_PLANE {
+        a_removed_member_cannot_steal_the_next_leg_that_latches,
+        a_member_whose_floor_address_latches_is_told_who_talks,
         a_stranger_is_never_relayed_and_steals_no_leg,
         port_latching_tells_two_members_behind_one_address_apart,
         a_lone_floor_message_latches_and_brings_the_voice_along,
@@ -185,4 +187,34 @@ fn a_leg_on_hold_gets_nothing(plane: Plane) -> Outcome {
     zeroed.change(&bed.gateway, json!({"media": zeroed.media.local_addr()?}))?;
     zeroed.expect(Kind::Taken)?;
     relay(&alice, [&bob, &inactive, &zeroed], &burst(1, 5..10))
+}
+
+fn a_removed_member_cannot_steal_the_next_leg_that_latches(plane: Plane) -> Outcome {
+    let bed = Bed::new(plane)?;
+    let (alice, _bob) = bed.alice_talks_to_bob()?;
+    for (before, after) in [("port", "port"), ("any", "port"), ("off", "any")] {
+        let join =
+            |name, latch| bed.join_at(Network::routed(1), "c", name, json!({"latch": latch}));
+        let removed = join("removed", before)?;
+        bed.gateway.delete(&removed.path)?;
+        let next = join("next", after)?;
+        removed.say(&rtp(6, 0))?;
+        open_pinhole(&bed, &next)?;
+        relay(&alice, [&next], &burst(1, 0..3))?;
+        silent([&removed])?;
+        bed.gateway.delete(&next.path)?;
+    }
+    Ok(())
+}
+
+fn a_member_whose_floor_address_latches_is_told_who_talks(plane: Plane) -> Outcome {
+    let bed = Bed::new(plane)?;
+    let _call = bed.alice_talks_to_bob()?;
+    let mut natted = bed.join_with("natted", behind_nat("port", "198.18.0.2"))?;
+    natted.send(&Message::new(Kind::Ack, 1))?;
+    assert_eq!(natted.expect(Kind::Taken)?.granted_party(), Some("sip:alice@test"));
+
+    natted.floor = bed.network.clients.bind((Network::CLIENT, 0))?;
+    natted.change(&bed.gateway, json!({"floor": natted.floor.local_addr()?}))?;
+    natted.expect(Kind::Taken).map(drop)
 }

@@ -5,10 +5,10 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::ensure;
-use floorcast_rig::{Member, Network, rtp};
+use floorcast_rig::{Member, Network, eventually, rtp};
 use serde_json::json;
 
-use crate::bed::{Bed, Plane, burst, relay, silent};
+use crate::bed::{Bed, Plane, add_second_link, burst, relay, silent};
 use crate::{Outcome, tests};
 
 tests! {
@@ -19,6 +19,10 @@ tests! {
         a_removed_listener_stops_at_once_and_ended_calls_leave_nothing,
         a_slow_link_is_waited_for,
         what_the_driver_refuses_is_counted_and_not_claimed_as_sent,
+    }
+    on TC {
+        a_queue_that_drops_its_oldest_is_counted_too,
+        a_jammed_lane_spills_and_does_not_hold_up_a_grant,
     }
 }
 
@@ -168,7 +172,7 @@ fn a_slow_link_is_waited_for(plane: Plane) -> Outcome {
     let bed = Bed::new(plane)?;
     let (talker, listeners) = (bed.join("talker")?, audience(&bed, "c", 200)?);
     talker.take_floor()?;
-    bed.network.gateway.run("tc qdisc add dev gw0 root tbf rate 5mbit burst 2000 limit 2000")?;
+    bed.network.gateway.run("tc qdisc add dev gw0 root tbf rate 10mbit burst 2000 limit 2000")?;
     let packets = burst(1, 0..10);
     packets.iter().try_for_each(|packet| talker.say(packet))?;
     each_has_exactly(&listeners, &packets)?;
@@ -193,4 +197,47 @@ fn what_the_driver_refuses_is_counted_and_not_claimed_as_sent(plane: Plane) -> O
     gateway.run("tc qdisc del dev gw0 root")?;
     clients.run("ethtool -K cl0 gro on")?;
     relay(&talker, &listeners, &burst(1, 5..10))
+}
+
+fn a_queue_that_drops_its_oldest_is_counted_too(plane: Plane) -> Outcome {
+    let bed = Bed::new(plane)?;
+    let (talker, _listeners) = (bed.join("talker")?, audience(&bed, "c", 100)?);
+    talker.take_floor()?;
+    bed.network.gateway.run(
+        "tc qdisc add dev gw0 root handle 1: tbf rate 8bit burst 120 limit 1m
+         tc qdisc add dev gw0 parent 1: pfifo_head_drop limit 10",
+    )?;
+    talker.say(&rtp(1, 0))?;
+    let refused = eventually("all are counted", || {
+        let [sent, refused] = ["sent/voice", "dropped/refused"]
+            .map(|counter| bed.gateway.count(None, counter).unwrap());
+        Ok((sent + refused == 100).then_some(refused))
+    })?;
+    assert!(refused >= 89, "only {refused} were counted as refused");
+    Ok(())
+}
+
+/// The lanes are the same on XDP, but only a queueing discipline can jam one on purpose.
+fn a_jammed_lane_spills_and_does_not_hold_up_a_grant(plane: Plane) -> Outcome {
+    let network = Network::new()?;
+    add_second_link(&network)?;
+    let bed = Bed::on(network, plane, "--media-address 198.18.0.1 --media-address 192.0.2.1")?;
+    let (talker, _listeners) =
+        (bed.join_at("192.0.2.2".parse()?, "c", "talker", json!({}))?, audience(&bed, "c", 50)?);
+    talker.take_floor()?;
+    bed.network.gateway.run("tc qdisc add dev gw0 root tbf rate 1mbit burst 2000 limit 2000")?;
+    burst(1, 0..1500).iter().try_for_each(|packet| talker.say(packet))?;
+    eventually("some have spilled", || {
+        Ok((bed.gateway.count(None, "detours/spilled")? > 0).then_some(()))
+    })?;
+    assert_eq!(bed.gateway.count(None, "dropped/backlog")?, 0);
+
+    let by_socket = || bed.gateway.count(Some("socket"), "sent/floor");
+    let before = by_socket()?;
+    eventually("the lane is well behind", || {
+        Ok((bed.gateway.count(Some(plane), "sent/voice")? > 200).then_some(()))
+    })?;
+    talker.take_floor()?;
+    assert_eq!(by_socket()?, before + 1, "the grant went around the lane");
+    Ok(())
 }

@@ -176,6 +176,11 @@ fn every_size_is_delivered_at_any_mtu(plane: Plane) -> Outcome {
             let packet: Vec<u8> = rtp(1, size).into_iter().cycle().take(size.into()).collect();
             relay(&alice, [&bob, &six], &[packet])?;
         }
+        if mtu == 9000 {
+            let trailing = [voice_frame(&alice, &rtp(1, 0))?, vec![0; 2000]].concat();
+            bed.tap()?.inject(&trailing)?;
+            bob.hears([rtp(1, 0)]).and(six.hears([rtp(1, 0)]))?;
+        }
         silent([&bob, &six])?;
     }
     Ok(())

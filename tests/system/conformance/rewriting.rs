@@ -9,6 +9,7 @@ use crate::{Outcome, tests};
 
 tests! {
     on EVERY_PLANE {
+        a_continuous_stream_carries_one_talker_at_a_time,
         each_leg_gets_its_own_payload_type_numbers,
         a_continuous_stream_runs_on_across_talkers,
         rewriting_is_refused_with_end_to_end_srtp,
@@ -91,4 +92,28 @@ fn rewriting_is_refused_with_end_to_end_srtp(plane: Plane) -> Outcome {
     }
     let (alice, bob) = bed.alice_talks_to_bob()?;
     relay(&alice, [&bob], &burst(1, 0..5))
+}
+
+fn a_continuous_stream_carries_one_talker_at_a_time(plane: Plane) -> Outcome {
+    for (policy, second_is_heard) in
+        [(json!({"max_talkers": 2}), false), (json!({"override": "dual"}), true)]
+    {
+        let bed = Bed::new(plane)?;
+        bed.call("c", json!({"floor": policy}))?;
+        let (first, second) =
+            (bed.join("first")?, bed.join_with("second", json!({"priority": 1}))?);
+        let phone = bed.join_with("phone", json!({"continuous_stream": true}))?;
+        first.take_floor()?;
+        second.take_floor()?;
+        for sequence in 0..3 {
+            relay(&first, [&second], &[rtp(1, sequence)])?;
+            relay(&second, [&first], &[rtp(2, 100 + sequence)])?;
+        }
+        let expected: &[u16] = if second_is_heard { &[0, 100, 101, 102] } else { &[0, 1, 2] };
+        for &sequence in expected {
+            assert_eq!(phone.hear()?[12..], rtp(0, sequence)[12..]);
+        }
+        bed.counts("dropped/overlap", 6 - expected.len() as u64)?;
+    }
+    Ok(())
 }

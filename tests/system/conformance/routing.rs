@@ -5,11 +5,13 @@ use std::net::IpAddr;
 use floorcast_rig::{Member, Network, eventually, rtp};
 use serde_json::json;
 
-use crate::bed::{Bed, Plane, burst, relay, silent};
+use crate::bed::{Bed, LOOPBACK, Plane, add_second_link, burst, relay, silent};
 use crate::{Outcome, tests};
 
 tests! {
     on EVERY_PLANE {
+        a_loopback_address_shares_a_call_with_an_ethernet_one,
+        routes_that_change_without_notice_are_followed,
         ipv4_and_ipv6_share_a_call,
         two_interfaces_share_a_call,
         clients_are_told_the_advertised_address,
@@ -19,19 +21,9 @@ tests! {
         a_bounced_link_recovers,
         unreachable_listeners_harm_nobody_and_recover,
     }
-}
-
-/// Joins the two hosts a second time, by `gw1` at 192.0.2.1 and `cl1` at 192.0.2.2.
-fn add_second_link(network: &Network) -> Outcome {
-    network.gateway.run(&format!(
-        "ip link add gw1 type veth peer name cl1 netns {}; ip address add 192.0.2.1/24 dev gw1; ip link set gw1 up",
-        network.clients.path()
-    ))?;
-    network.clients.run(
-        "ip address add 192.0.2.2/24 dev cl1; ip link set cl1 up; ethtool -K cl1 gro on
-         for link in all cl1; do echo 0 > /proc/sys/net/ipv4/conf/$link/rp_filter; done",
-    )?;
-    Ok(())
+    on KERNEL_PLANES {
+        the_pumps_own_link_is_kept_up,
+    }
 }
 
 /// Talks until `listener` hears again, and then checks that it hears everything.
@@ -188,4 +180,48 @@ fn unreachable_listeners_harm_nobody_and_recover(plane: Plane) -> Outcome {
     bed.network.clients.run("ip address add 198.18.2.1/16 dev cl0")?;
     late.media = bed.network.clients.bind("198.18.2.1:5004")?;
     recovers(&bed, &alice, &late)
+}
+
+fn a_loopback_address_shares_a_call_with_an_ethernet_one(plane: Plane) -> Outcome {
+    let bed =
+        Bed::on(Network::new()?, plane, "--media-address 127.0.0.1 --media-address 198.18.0.1")?;
+    let local =
+        Member::join(&bed.gateway, &bed.network.gateway, LOOPBACK, "c", "local", json!({}))?;
+    let (alice, bob) = bed.alice_talks_to_bob()?;
+    relay(&alice, [&bob, &local], &burst(1, 0..50))?;
+    assert!(!bed.gateway.log().contains("stalled"));
+    Ok(())
+}
+
+fn routes_that_change_without_notice_are_followed(plane: Plane) -> Outcome {
+    let bed = Bed::new(plane)?;
+    let Network { gateway, clients } = &bed.network;
+    let (talker, far) =
+        (bed.join("talker")?, bed.join_at(Network::routed(1), "c", "far", json!({}))?);
+    talker.take_floor()?;
+    gateway.run("ip nexthop add id 1 blackhole; ip route add 198.19.0.0/24 nhid 1")?;
+    bed.await_path(&far, |path| path == "unreachable")?;
+    gateway.run("ip nexthop del id 1")?;
+    recovers(&bed, &talker, &far)?;
+
+    gateway.run("echo 1 > /proc/sys/net/ipv4/conf/gw0/ignore_routes_with_linkdown")?;
+    clients.run("ip link set cl0 down")?;
+    bed.await_path(&far, |path| path == "unreachable")?;
+    clients.run("ip link set cl0 up")?;
+    recovers(&bed, &talker, &far)
+}
+
+fn the_pumps_own_link_is_kept_up(plane: Plane) -> Outcome {
+    let bed = Bed::new(plane)?;
+    let (alice, bob) = bed.alice_talks_to_bob()?;
+    for (end, sequence) in [("a", 0), ("b", 1)] {
+        bed.gateway.while_stopped(|| {
+            bed.network.gateway.run(&format!("ip link set floorcast0{end} down"))?;
+            alice.say(&rtp(1, sequence))
+        })?;
+        // The packet may be lost with the link, but the lane must not stay stuck.
+        alice.take_floor()?;
+    }
+    bob.unheard()?;
+    relay(&alice, [&bob], &burst(1, 2..10))
 }

@@ -80,7 +80,11 @@ impl Membership {
 
 impl Drop for Membership {
     fn drop(&mut self) {
-        _ = self.api.send("DELETE", &self.path, "");
+        // A second client of the same user takes the leg over, and then it is not ours to remove.
+        let own = json!(self.media.socket.local_addr().ok());
+        if self.api.get(&self.path).is_ok_and(|leg| leg["client"]["media"] == own) {
+            _ = self.api.send("DELETE", &self.path, "");
+        }
     }
 }
 

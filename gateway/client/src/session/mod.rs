@@ -113,7 +113,7 @@ impl Session {
     /// Sends the packets that are due, and releases after the last.
     fn play(&mut self, now: Instant) -> anyhow::Result<()> {
         if self.participant.state() != State::Talking {
-            self.playing = None;
+            self.stop_playing();
             return Ok(());
         }
         let (began, next) = self.playing.get_or_insert((now, 0));
@@ -124,10 +124,16 @@ impl Session {
             self.sent += 1;
         }
         if *next == self.voice.len() {
-            self.playing = None;
+            self.stop_playing();
             self.participant.release(now);
         }
         Ok(())
+    }
+
+    fn stop_playing(&mut self) {
+        if let Some((_, sent)) = self.playing.take() {
+            voice::resume_after(&mut self.voice, sent);
+        }
     }
 
     fn flush(&mut self) -> anyhow::Result<()> {
