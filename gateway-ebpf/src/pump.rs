@@ -8,9 +8,9 @@ use core::mem::take;
 
 use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
 use floorcast_plan::headers::{self, FrameMut, Shape};
-use floorcast_plan::job::{Envelope, Job};
+use floorcast_plan::job::Job;
 use floorcast_plan::pump::{BATON_LIFETIME, Door, Lane, Token};
-use floorcast_plan::tables::{Channel, Link, NONE, Row, Tables};
+use floorcast_plan::tables::{NONE, Tables};
 use floorcast_plan::{Counter, is_worth_retrying, rewrite, select};
 
 use crate::atomic;
@@ -101,7 +101,7 @@ fn review(lane: &mut Lane, now: u64) -> u64 {
     let (taken, refused, deferred) =
         (take(&mut lane.taken), take(&mut lane.refused), take(&mut lane.deferred));
     let lost = take(&mut lane.failed) + take(&mut lane.offered).count_ones();
-    count(sent(&lane.portion.job.envelope), taken.into());
+    count(lane.portion.job.envelope.channel().sent(), taken.into());
     if lost != 0 {
         count(Counter::Refused, lost.into());
     }
@@ -156,7 +156,7 @@ fn prepare(lane: &mut Lane, again: u64, packet: &mut impl Packet) -> Option<u32>
     let (index, envelope) = (portion.row as u32, &portion.job.envelope);
     let row = select::row(&Plan, index, envelope)?;
     let link = LINKS.get(row.link.get())?;
-    let shape = shape(row, link);
+    let shape = Shape::of(row, link);
     let seats = select::seats(&Plan, index, row, envelope);
     let wanted = if again == 0 { u64::MAX } else { again };
     let fitting = if shape.fits(envelope.len, link.mtu.get()) { wanted } else { 0 };
@@ -185,11 +185,6 @@ fn prepare(lane: &mut Lane, again: u64, packet: &mut impl Packet) -> Option<u32>
     Some(row.link.get())
 }
 
-#[inline(always)]
-fn shape(row: &Row, link: &Link) -> Shape {
-    Shape { vlan: link.vlan.get() as u16, ipv6: row.ipv6.get() != 0 }
-}
-
 /// Takes the next seat of the turn and addresses `frame` to it. `None` if there is no seat left, or
 /// it gets no copy after all.
 #[inline(always)]
@@ -207,15 +202,6 @@ pub fn address(lane: &mut Lane, frame: &mut impl FrameMut) -> Option<u32> {
         count(Counter::Overlap, 1);
         return None;
     };
-    headers::write(frame, shape(row, link), link, to, envelope, &head)?;
+    headers::write(frame, Shape::of(row, link), link, to, envelope, &head)?;
     Some(seat)
-}
-
-/// What a sent copy counts as.
-#[inline(always)]
-fn sent(envelope: &Envelope) -> Counter {
-    match envelope.channel() {
-        Channel::Voice => Counter::VoiceOut,
-        Channel::Floor => Counter::FloorOut,
-    }
 }

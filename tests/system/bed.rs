@@ -14,7 +14,11 @@ use crate::{BINARY, Outcome};
 
 pub type Plane = &'static str;
 
-pub const EVERY_PLANE: &[Plane] = &["xdp", "tc", "socket"];
+pub const EVERY_PLANE: &[Plane] =
+    if cfg!(feature = "dpdk") { &["xdp", "tc", "socket", "dpdk"] } else { HOST_PLANES };
+/// Those that send through the host's own interfaces.
+pub const HOST_PLANES: &[Plane] = &["xdp", "tc", "socket"];
+pub const DPDK: &[Plane] = if cfg!(feature = "dpdk") { &["dpdk"] } else { &[] };
 pub const KERNEL_PLANES: &[Plane] = &["xdp", "tc"];
 pub const TC: &[Plane] = &["tc"];
 pub const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
@@ -28,6 +32,32 @@ pub fn run(namespace: &Namespace, flags: &str) -> Command {
 
 pub fn start(namespace: &Namespace, flags: &str) -> Result<Gateway> {
     Gateway::start(&mut run(namespace, flags), namespace, None)
+}
+
+/// Gives DPDK a virtual port for each of `devices`, bridged to that device's wire.
+fn start_on_dpdk(network: &Network, command: &mut Command, devices: &[&str]) -> Result<Gateway> {
+    let last_cpu = std::thread::available_parallelism()?.get() - 1;
+    let mut eal =
+        format!("--no-huge -m 256 --no-pci --no-shconf --no-telemetry --lcores 0@(0-{last_cpu})");
+    for (index, device) in devices.iter().enumerate() {
+        network.stand_in_for(device)?;
+        eal += &format!(" --vdev net_tap{index},iface={device}-port");
+    }
+    // An ordinary test's packets are then shared, and its floor messages copied.
+    let gateway = Gateway::start(
+        command.args(["--dpdk-eal", &eal, "--dpdk-share-from", "73"]),
+        &network.gateway,
+        None,
+    )?;
+    for device in devices {
+        network.gateway.run(&format!(
+            "ip link add {device}-bridge type bridge mcast_snooping 0; ip link set {device}-bridge arp off addrgenmode none
+             echo 0 > /proc/sys/net/bridge/bridge-nf-call-iptables || true; echo 0 > /proc/sys/net/bridge/bridge-nf-call-ip6tables || true
+             ip link set {device}-port arp off mtu 9000 master {device}-bridge
+             ip link set {device}-wire master {device}-bridge; ip link set {device}-bridge up"
+        ))?;
+    }
+    Ok(gateway)
 }
 
 pub fn burst(ssrc: u32, sequences: Range<u16>) -> Vec<Vec<u8>> {
@@ -71,7 +101,14 @@ impl Bed {
         } else {
             "--media-address 198.18.0.1 --media-address 2001:db8::1"
         };
-        let gateway = start(&network.gateway, &format!("--dataplane {plane} {addresses} {flags}"))?;
+        let mut command =
+            run(&network.gateway, &format!("--dataplane {plane} {addresses} {flags}"));
+        let gateway = if plane == "dpdk" {
+            let devices = if flags.contains("192.0.2.1") { &["gw0", "gw1"][..] } else { &["gw0"] };
+            start_on_dpdk(&network, &mut command, devices)?
+        } else {
+            Gateway::start(&mut command, &network.gateway, None)?
+        };
         let bed = Self { plane, gateway, network };
         bed.call("c", json!({}))?;
         Ok(bed)
@@ -141,7 +178,7 @@ impl Bed {
 
     /// Runs `work`, with the daemon stopped if the kernel is what should be doing it.
     pub fn unaided(&self, work: impl FnOnce() -> Outcome) -> Outcome {
-        if self.plane == "socket" { work() } else { self.gateway.while_stopped(work) }
+        if KERNEL_PLANES.contains(&self.plane) { self.gateway.while_stopped(work) } else { work() }
     }
 
     pub fn tap(&self) -> Result<Tap> {

@@ -51,8 +51,11 @@ fn declared_calls_carry_voice_and_flags_override_the_file() -> Outcome {
 fn a_wrong_value_is_reported_with_its_line_and_field() -> Outcome {
     let leg = "[calls.a]\ngroup = 'sip:g'\n[calls.a.legs.b]\nuser = 'sip:u'\n";
     for (text, complaint) in [
-        ("\ndataplane = 'fast'".into(), "line 2: dataplane: expected auto, xdp, tc or socket"),
-        ("dataplane = 'dpdk'".into(), "no DPDK"),
+        (
+            "\ndataplane = 'fast'".into(),
+            "line 2: dataplane: expected auto, xdp, tc, socket or dpdk",
+        ),
+        ("dataplane = 'dpdk'".into(), "the dpdk data plane cannot run"),
         ("ttl = 1\nmedia_adress = 1".into(), "line 2: media_adress: unknown field"),
         (
             "media_address = [\n'127.0.0.1',\n'0.0.0.0']".into(),

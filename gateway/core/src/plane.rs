@@ -164,8 +164,8 @@ pub struct Connection {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Path {
-    /// The kernel programs.
-    Kernel,
+    /// XDP, TC or DPDK.
+    Fast,
     /// The daemon's sockets.
     Socket,
     /// The daemon's sockets, while the next hop's address is being resolved.

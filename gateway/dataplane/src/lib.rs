@@ -1,13 +1,19 @@
-//! The data planes: native XDP, TC, and batched UDP sockets.
+//! The data planes: native XDP, TC, DPDK, and batched UDP sockets.
 //!
-//! All three execute one plan, which `plan` writes, and differ only in who reads it. The `socket`
-//! code always runs: alone it is the socket plane, and beside the `kernel` programs it carries what
-//! they leave to the host. `net` follows the host's routes and neighbours.
+//! All execute one plan, which `plan` writes, and differ only in who reads it. The `socket` code
+//! always runs: alone it is the socket plane, and beside a `fast_path` (the `kernel` programs or
+//! `dpdk`) it carries what that leaves to the host. `net` follows the host's routes and neighbours.
 
 mod addresses;
+mod admission;
 pub mod doctor;
+#[cfg_attr(not(feature = "dpdk"), path = "dpdk/absent.rs")]
+mod dpdk;
+mod fast_path;
 mod kernel;
+mod mailbox;
 mod net;
+mod patience;
 mod plan;
 mod plane;
 mod settings;
@@ -16,7 +22,7 @@ mod socket;
 pub use floorcast_plan::Counter;
 pub use kernel::detach;
 pub use plane::{Counts, DataPlane, Side};
-pub use settings::{Choice, Kind, MediaAddress, PortRange, Prefix, Settings};
+pub use settings::{Choice, DpdkSettings, Kind, MediaAddress, PortRange, Prefix, Settings};
 
 use floorcast_core::Time;
 use nix::time::{ClockId, clock_gettime};

@@ -12,23 +12,25 @@ use floorcast_wire::floor::{DenyCause, Message};
 use nix::sys::epoll::{EpollEvent, EpollFlags, EpollTimeout};
 
 use crate::addresses::Addresses;
+use crate::admission::Letter;
+use crate::fast_path::{FastPath, Started};
 use crate::kernel::Kernel;
 use crate::net::hops::Hops;
 use crate::plan::{Capacity, Memory, Ports, Writer};
-use crate::socket::{Forwarder, Letter, Receiver, Sender, Sockets};
-use crate::{Choice, Doing, Kind, Settings, Unavailable, now};
+use crate::socket::{Forwarder, Receiver, Sender, Sockets};
+use crate::{Choice, Doing, Kind, Settings, Unavailable, dpdk, now};
 
 /// Event data that is not a port.
 const NETWORK: u64 = 1 << 16;
 const FORWARDER: u64 = NETWORK + 1;
-const KERNEL: u64 = NETWORK + 2;
+const FAST_PATH: u64 = NETWORK + 2;
 /// The most news that one source gives in one poll.
 const LETTERS_PER_POLL: usize = 64;
 
 /// Where a packet was handled.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Side {
-    /// In the programs of this plane, or in the daemon's sockets.
+    /// On this fast path, or in the daemon's sockets.
     pub path: Kind,
     /// What was counted there.
     pub counts: Counts,
@@ -45,7 +47,7 @@ pub type Counts = [u64; Counter::COUNT];
 pub struct DataPlane {
     reason: String,
     forwarder: Forwarder,
-    kernel: Option<Kernel>,
+    fast: Option<Box<dyn FastPath>>,
     writer: Writer,
     receiver: Receiver,
     sockets: Arc<Sockets>,
@@ -57,23 +59,27 @@ impl DataPlane {
         let mut hops = Hops::open().doing("open netlink")?;
         let addresses = Addresses::find(&mut hops.netlink, settings)?;
         let capacity = Capacity::from(settings.limits);
-        let (mut kernel, reason) = choose(settings.choice, |kind| {
-            Kernel::start(kind, &addresses.links, capacity, settings.ttl)
+        let (started, reason) = choose(settings.choice, |kind| match kind {
+            Kind::Dpdk => dpdk::start(&addresses.links, capacity, settings),
+            _ => Kernel::start(kind, &addresses.links, capacity, settings.ttl),
         })?;
-
-        let memory = match &kernel {
-            Some(kernel) => kernel.memory.clone(),
-            None => {
-                Arc::new(Memory::new(capacity, |_| None).doing("reserve memory for the tables")?)
+        let (fast, memory, senders, handovers) = match started {
+            Some(Started { path, memory, senders, handovers }) => {
+                (Some(path), memory, Some(senders), Some(handovers))
             }
+            None => (
+                None,
+                Arc::new(Memory::new(capacity, |_| None).doing("reserve memory for the tables")?),
+                None,
+                None,
+            ),
         };
-        let (senders, handovers) = kernel.as_mut().map(Kernel::take_parts).transpose()?.unzip();
         let sockets = Arc::new(Sockets::new(settings.ttl).doing("make an epoll set")?);
         let sender = || Sender::new(memory.clone(), sockets.clone());
         let forwarder = Forwarder::start(sender(), handovers).doing("start the forwarder")?;
 
-        let mut watched = vec![(hops.as_fd(), NETWORK), (forwarder.bell.as_fd(), FORWARDER)];
-        watched.extend(kernel.iter().flat_map(Kernel::descriptors).map(|fd| (fd, KERNEL)));
+        let mut watched = vec![(hops.as_fd(), NETWORK), (forwarder.letters.as_fd(), FORWARDER)];
+        watched.extend(fast.iter().flat_map(|fast| fast.descriptors()).map(|fd| (fd, FAST_PATH)));
         for (fd, data) in watched {
             sockets
                 .floor_poll
@@ -84,7 +90,7 @@ impl DataPlane {
         Ok(Self {
             reason,
             forwarder,
-            kernel,
+            fast,
             receiver: Receiver::new(sender()),
             writer: Writer::new(memory, senders, capacity, addresses, hops, ports),
             sockets,
@@ -93,7 +99,7 @@ impl DataPlane {
 
     /// Which plane this is.
     pub fn kind(&self) -> Kind {
-        self.kernel.as_ref().map_or(Kind::Socket, |kernel| kernel.kind)
+        self.fast.as_ref().map_or(Kind::Socket, |fast| fast.kind())
     }
 
     /// Why it is that one.
@@ -111,14 +117,13 @@ impl DataPlane {
 
     /// Whether all of its threads run.
     pub fn is_healthy(&self) -> bool {
-        !self.forwarder.has_died()
+        !self.forwarder.has_died() && self.fast.iter().all(|fast| fast.is_healthy())
     }
 
-    /// What has been counted, in the kernel if programs run there, and in the sockets.
+    /// What has been counted, on the fast path if there is one, and in the sockets.
     pub fn counts(&self) -> Vec<Side> {
-        let kernel =
-            self.kernel.iter().map(|kernel| Side { path: kernel.kind, counts: kernel.counts() });
-        kernel.chain([Side { path: Kind::Socket, counts: self.sockets.counts() }]).collect()
+        let fast = self.fast.iter().map(|fast| Side { path: fast.kind(), counts: fast.counts() });
+        fast.chain([Side { path: Kind::Socket, counts: self.sockets.counts() }]).collect()
     }
 
     /// How many records of each table are in use.
@@ -128,8 +133,8 @@ impl DataPlane {
 
     /// When [`poll`](Self::poll) has work even if nothing arrives.
     pub fn next_deadline(&self) -> Option<Time> {
-        let lanes = self.kernel.as_ref().and_then(|kernel| kernel.lanes.check_at);
-        self.writer.hops.next_deadline().into_iter().chain(lanes).min()
+        let upkeep = self.fast.as_ref().and_then(|fast| fast.next_deadline());
+        self.writer.hops.next_deadline().into_iter().chain(upkeep).min()
     }
 
     /// Does a bounded amount of work without blocking, and adds any news to `signals`. Returns
@@ -140,16 +145,10 @@ impl DataPlane {
         let mut letters = Vec::new();
         let mut network_is_due = self.writer.hops.next_deadline().is_some_and(|due| due <= now());
         for event in &events[..ready] {
-            match (event.data(), &mut self.kernel) {
+            match (event.data(), &mut self.fast) {
                 (NETWORK, _) => network_is_due = true,
-                (KERNEL, Some(kernel)) => kernel.collect(&mut letters, LETTERS_PER_POLL),
-                (FORWARDER, _) => {
-                    _ = self.forwarder.bell.read();
-                    letters.extend(self.forwarder.letters.try_iter().take(LETTERS_PER_POLL));
-                    if letters.len() >= LETTERS_PER_POLL {
-                        _ = self.forwarder.bell.write(1);
-                    }
-                }
+                (FAST_PATH, Some(fast)) => fast.collect(&mut letters, LETTERS_PER_POLL),
+                (FORWARDER, _) => letters.extend(self.forwarder.letters.take(LETTERS_PER_POLL)),
                 (port, _) => self.receiver.serve(port as u16, |letter| {
                     letters.push(letter);
                     true
@@ -157,8 +156,8 @@ impl DataPlane {
             }
         }
         let links_changed = network_is_due && self.writer.follow_network(now());
-        if let Some(kernel) = &mut self.kernel {
-            kernel.tend(links_changed, now());
+        if let Some(fast) = &mut self.fast {
+            fast.tend(links_changed, now());
         }
         letters.into_iter().for_each(|letter| self.interpret(letter, signals));
         ready > 0
@@ -189,38 +188,38 @@ impl DataPlane {
         signals.push((leg, signal));
     }
 
-    /// Where programs run, every message takes the call's lane, even one for a single leg. A
-    /// message sent around the lane could overtake a notice that is still being copied.
+    /// Every message is offered to the fast path, even one for a single leg, since a message
+    /// sent around it could overtake a notice that is still being copied.
     fn send(&mut self, call: CallId, to: Recipients, message: &Message) {
         let payload = message.encode();
         let Some(envelope) = self.writer.envelope(call, to, &payload, now()) else { return };
-        if !self.kernel.as_mut().is_some_and(|kernel| kernel.lanes.submit(&envelope, &payload)) {
+        if !self.fast.as_mut().is_some_and(|fast| fast.submit(&envelope, &payload)) {
             self.receiver.sender.deliver(&envelope, &payload);
         }
     }
 }
 
-/// Returns the kernel plane to use, if any, and why.
+/// Returns the fast path to use, if any, and why.
 fn choose(
     choice: Choice,
-    start: impl Fn(Kind) -> Result<Kernel, Unavailable>,
-) -> Result<(Option<Kernel>, String), Unavailable> {
+    start: impl Fn(Kind) -> Result<Started, Unavailable>,
+) -> Result<(Option<Started>, String), Unavailable> {
     let named = |kind| format!("{kind} was chosen in the configuration");
     match choice {
         Choice::Only(Kind::Socket) => Ok((None, named(Kind::Socket))),
         Choice::Only(kind) => match start(kind) {
-            Ok(kernel) => Ok((Some(kernel), named(kind))),
+            Ok(fast) => Ok((Some(fast), named(kind))),
             Err(why) => Err(Unavailable(format!("the {kind} data plane cannot run: {why}"))),
         },
         Choice::Auto => {
             let not_xdp = match start(Kind::Xdp) {
-                Ok(kernel) => {
-                    return Ok((Some(kernel), "native XDP works here, and is the fastest".into()));
+                Ok(fast) => {
+                    return Ok((Some(fast), "native XDP works here, and is the fastest".into()));
                 }
                 Err(why) => why,
             };
             Ok(match start(Kind::Tc) {
-                Ok(kernel) => (Some(kernel), format!("xdp cannot run: {not_xdp}")),
+                Ok(fast) => (Some(fast), format!("xdp cannot run: {not_xdp}")),
                 Err(not_tc) if not_tc == not_xdp => {
                     (None, format!("xdp and tc cannot run: {not_tc}"))
                 }

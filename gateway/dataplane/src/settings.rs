@@ -23,6 +23,17 @@ pub struct Settings {
     pub ttl: u8,
     /// How much the tables must hold.
     pub limits: Limits,
+    /// What only DPDK needs.
+    pub dpdk: DpdkSettings,
+}
+
+/// How to set up DPDK.
+#[derive(Debug, Clone)]
+pub struct DpdkSettings {
+    /// The arguments of its environment abstraction layer: cores, memory and devices.
+    pub eal: Vec<String>,
+    /// Payloads of at least this size are stored once for a row of copies, and not in each.
+    pub share_from: usize,
 }
 
 /// A data plane.
@@ -35,6 +46,8 @@ pub enum Kind {
     Tc,
     /// UDP sockets.
     Socket,
+    /// DPDK, which `auto` never takes, since it needs a port to itself.
+    Dpdk,
 }
 
 impl fmt::Display for Kind {
@@ -43,6 +56,7 @@ impl fmt::Display for Kind {
             Self::Xdp => "xdp",
             Self::Tc => "tc",
             Self::Socket => "socket",
+            Self::Dpdk => "dpdk",
         })
     }
 }
@@ -67,8 +81,8 @@ impl FromStr for Choice {
             "xdp" => Ok(Self::Only(Kind::Xdp)),
             "tc" => Ok(Self::Only(Kind::Tc)),
             "socket" => Ok(Self::Only(Kind::Socket)),
-            "dpdk" => Err("this build has no DPDK data plane; use auto, xdp, tc or socket"),
-            _ => Err("expected auto, xdp, tc or socket"),
+            "dpdk" => Ok(Self::Only(Kind::Dpdk)),
+            _ => Err("expected auto, xdp, tc, socket or dpdk"),
         }
     }
 }

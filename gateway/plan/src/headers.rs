@@ -6,13 +6,20 @@
 use crate::job::Envelope;
 use crate::parse::{IPV4, IPV6, UDP, VLAN};
 use crate::rewrite::Head;
-use crate::tables::{Destination, Link};
+use crate::tables::{Destination, Link, Row};
 use crate::{at, checksum, put};
 
 /// A frame being made.
 pub trait FrameMut {
     /// `N` bytes from `offset` on, if the frame has them.
     fn bytes<const N: usize>(&mut self, offset: usize) -> Option<&mut [u8; N]>;
+}
+
+impl FrameMut for &mut [u8] {
+    #[inline(always)]
+    fn bytes<const N: usize>(&mut self, offset: usize) -> Option<&mut [u8; N]> {
+        self.get_mut(offset..)?.first_chunk_mut()
+    }
 }
 
 /// Which headers the copies for one row have.
@@ -25,6 +32,12 @@ pub struct Shape {
 }
 
 impl Shape {
+    /// That of a row on its link.
+    #[inline(always)]
+    pub fn of(row: &Row, link: &Link) -> Self {
+        Self { vlan: link.vlan.get() as u16, ipv6: row.ipv6.get() != 0 }
+    }
+
     /// Where the UDP payload starts.
     #[inline(always)]
     pub fn payload_offset(self) -> usize {

@@ -61,6 +61,19 @@ pub fn seats(tables: &impl Tables, index: u32, row: &Row, envelope: &Envelope) -
     }
 }
 
+/// Each row of a packet's audience, with its index and seats. The kernel, which cannot loop over a
+/// whole call, takes these steps one by one.
+pub fn rows<'a>(
+    tables: &'a impl Tables,
+    envelope: &'a Envelope,
+) -> impl Iterator<Item = (u32, &'a Row, Seats)> {
+    let at = move |index| Some((index, row(tables, index, envelope)?));
+    let chain = core::iter::successors(at(first_row(tables, envelope)), move |(_, row)| {
+        at(next_row(row, envelope))
+    });
+    chain.map(move |(index, row)| (index, row, seats(tables, index, row, envelope)))
+}
+
 /// The numbers of the seats in a mask.
 pub fn each(mut seats: u64) -> impl Iterator<Item = u32> {
     core::iter::from_fn(move || {

@@ -5,7 +5,7 @@ use core::net::{IpAddr, Ipv6Addr};
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{Long, Word};
+use crate::{Counter, Long, Word};
 
 /// The index that names no record.
 pub const NONE: u32 = 0;
@@ -113,8 +113,14 @@ pub enum Channel {
 }
 
 impl Channel {
-    /// Both channels.
-    pub const ALL: [Self; 2] = [Self::Voice, Self::Floor];
+    /// What a copy that is sent on it counts as.
+    #[inline(always)]
+    pub fn sent(self) -> Counter {
+        match self {
+            Self::Voice => Counter::VoiceOut,
+            Self::Floor => Counter::FloorOut,
+        }
+    }
 }
 
 /// A UDP port of the gateway.

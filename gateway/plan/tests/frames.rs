@@ -3,21 +3,13 @@
 use std::net::{IpAddr, Ipv6Addr};
 
 use etherparse::{NetSlice, SlicedPacket, TransportSlice};
-use floorcast_plan::headers::{self, FrameMut, Shape};
+use floorcast_plan::headers::{self, Shape};
 use floorcast_plan::job::Envelope;
 use floorcast_plan::rewrite::Head;
 use floorcast_plan::tables::{Destination, Link, Source, pack_mac};
 use floorcast_plan::{checksum, parse};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-
-struct Buffer(Vec<u8>);
-
-impl FrameMut for Buffer {
-    fn bytes<const N: usize>(&mut self, offset: usize) -> Option<&mut [u8; N]> {
-        self.0.get_mut(offset..)?.first_chunk_mut()
-    }
-}
 
 fn addresses() -> impl Strategy<Value = [IpAddr; 2]> {
     let global = |bits: u128| IpAddr::from(Ipv6Addr::from(bits | 1 << 125));
@@ -51,10 +43,10 @@ proptest! {
         let sum = checksum::of_bytes(&payload);
         let envelope = Envelope { len: payload.len() as u32, ..Envelope::default() };
         let head = Head { bytes: *payload.first_chunk().unwrap(), payload_sum: sum.into() };
-        let mut frame = Buffer([vec![0; shape.payload_offset()], payload.clone()].concat());
-        headers::write(&mut frame, shape, &Link::default(), &to, &envelope, &head).unwrap();
+        let mut frame = [vec![0; shape.payload_offset()], payload.clone()].concat();
+        headers::write(&mut &mut frame[..], shape, &Link::default(), &to, &envelope, &head).unwrap();
 
-        let sliced = SlicedPacket::from_ethernet(&frame.0).unwrap();
+        let sliced = SlicedPacket::from_ethernet(&frame).unwrap();
         let Some(TransportSlice::Udp(udp)) = &sliced.transport else { panic!("not UDP") };
         let expected = match sliced.net.as_ref().unwrap() {
             NetSlice::Ipv4(ip) => {
@@ -68,7 +60,7 @@ proptest! {
         prop_assert_eq!((udp.checksum(), udp.payload()), (expected.unwrap(), &payload[..]));
         prop_assert_eq!(sliced.vlan_ids().first().map_or(0, |id| id.value()), vlan);
 
-        let read = parse::datagram(&&frame.0[..]).unwrap();
+        let read = parse::datagram(&&frame[..]).unwrap();
         prop_assert_eq!(read.source, Source { address: local.into(), port: from_port, gateway_port: to_port });
         prop_assert_eq!((read.destination, read.mac, read.vlan), (remote.into(), pack_mac(mac), vlan));
         prop_assert!(read.is_sound && read.checksum_holds(sum));

@@ -10,7 +10,7 @@ use clap::Args;
 pub use file::{DeclaredCall, Origin};
 use floorcast_core::value::Bounded;
 use floorcast_core::{Error, Limits};
-use floorcast_dataplane::{Choice, MediaAddress, PortRange, Prefix, Settings};
+use floorcast_dataplane::{Choice, DpdkSettings, MediaAddress, PortRange, Prefix, Settings};
 use serde::Deserialize;
 
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
@@ -36,9 +36,15 @@ struct Options {
     /// The UDP ports to use. [default: 16384-32767]
     #[arg(long, value_name = "FIRST-LAST")]
     media_ports: Option<PortRange>,
-    /// auto, xdp, tc or socket. Only auto falls back. [default: auto]
+    /// auto, xdp, tc, socket or dpdk. Only auto falls back. [default: auto]
     #[arg(long, value_name = "KIND")]
     dataplane: Option<Choice>,
+    /// For dpdk: the EAL's arguments, with a port for each interface, in their order.
+    #[arg(long, value_name = "ARGS", allow_hyphen_values = true)]
+    dpdk_eal: Option<String>,
+    /// For dpdk: copies share a payload of at least this many bytes. [default: 512]
+    #[arg(long, value_name = "BYTES")]
+    dpdk_share_from: Option<Bounded<0, 65_535>>,
     /// Where the HTTP API listens. [default: 127.0.0.1:7380]
     #[arg(long, value_name = "ADDR")]
     api_listen: Option<SocketAddr>,
@@ -104,6 +110,17 @@ impl Config {
             ports: flags.media_ports.or(file.media_ports).unwrap_or_default(),
             allowed_destinations: first_filled([flags.allow_destination, file.allow_destination]),
             ttl: flags.ttl.or(file.ttl).map_or(64, |ttl| ttl.get() as u8),
+            dpdk: DpdkSettings {
+                eal: flags
+                    .dpdk_eal
+                    .or(file.dpdk_eal)
+                    .unwrap_or_default()
+                    .split_whitespace()
+                    .map(Into::into)
+                    .collect(),
+                share_from: flags.dpdk_share_from.or(file.dpdk_share_from).map_or(512, Bounded::get)
+                    as usize,
+            },
             limits: Limits {
                 max_calls: flags.max_calls.or(file.max_calls).map_or(10_000, Bounded::get),
                 max_legs: flags.max_legs.or(file.max_legs).map_or(100_000, Bounded::get),

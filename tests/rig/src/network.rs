@@ -61,6 +61,25 @@ impl Network {
         Ok(network)
     }
 
+    /// Renames the gateway's `device` to `DEVICE-wire`, and gives its name, MAC address, MTU,
+    /// addresses and routes to a new TAP interface, as DPDK needs.
+    pub fn stand_in_for(&self, device: &str) -> anyhow::Result<()> {
+        let script = r#"
+            set -- $(ip -brief link show $device); mac=$3
+            mtu=$(ip link show $device | sed -n 's/.* mtu \([0-9]*\) .*/\1/p')
+            addresses=$(ip -oneline address show $device scope global | awk '{ print $4 }')
+            routes=$({ ip -4 route show dev $device; ip -6 route show dev $device; } | awk '/via/ { print $1, $2, $3 }')
+            ip link set $device down
+            ip address flush dev $device
+            ip link set $device name $device-wire address 2:0:0:0:1:1 arp off addrgenmode none
+            ip link set $device-wire up
+            ip tuntap add $device mode tap
+            ip link set $device address $mac mtu $mtu up
+            for address in $addresses; do ip address add $address dev $device $(case $address in *:*) echo nodad; esac); done
+            echo "$routes" | while read -r route; do [ -z "$route" ] || ip route add $route; done"#;
+        self.gateway.run(&format!("device={device}{script}")).map(drop)
+    }
+
     /// Client address number `index`, behind the clients' host as a router.
     pub fn routed(index: u16) -> IpAddr {
         let [high, low] = index.to_be_bytes();

@@ -150,6 +150,7 @@ fn forbidden_destinations_are_refused(plane: Plane) -> Outcome {
     assert!(refusal(&bed, "media", "[ff02::1]:5004")?.contains("multicast"));
     assert_eq!(bed.gateway.get("/v1/status")?["legs"], 1);
 
+    drop(bed);
     let bed = Bed::on(Network::new()?, plane, "--allow-destination 198.18.0.0/24")?;
     assert!(refusal(&bed, "media", "198.19.0.1:5004")?.contains("allow_destination"));
     let (alice, _bob) = bed.alice_talks_to_bob()?;

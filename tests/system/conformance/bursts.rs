@@ -17,12 +17,17 @@ tests! {
         packets_of_64_talkers_in_one_poll_lose_and_repeat_nothing,
         joins_and_leaves_in_mid_burst_disturb_nobody,
         a_removed_listener_stops_at_once_and_ended_calls_leave_nothing,
-        a_slow_link_is_waited_for,
-        what_the_driver_refuses_is_counted_and_not_claimed_as_sent,
     }
     on TC {
         a_queue_that_drops_its_oldest_is_counted_too,
         a_jammed_lane_spills_and_does_not_hold_up_a_grant,
+    }
+    on HOST_PLANES {
+        what_the_driver_refuses_is_counted_and_not_claimed_as_sent,
+        a_slow_link_is_waited_for,
+    }
+    on DPDK {
+        a_port_that_takes_nothing_is_waited_for_and_then_counted,
     }
 }
 
@@ -240,4 +245,24 @@ fn a_jammed_lane_spills_and_does_not_hold_up_a_grant(plane: Plane) -> Outcome {
     talker.take_floor()?;
     assert_eq!(by_socket()?, before + 1, "the grant went around the lane");
     Ok(())
+}
+
+fn a_port_that_takes_nothing_is_waited_for_and_then_counted(plane: Plane) -> Outcome {
+    let bed = Bed::new(plane)?;
+    let (talker, listeners) = (bed.join("talker")?, bed.crowd(70)?);
+    let (host, before) = (&bed.network.gateway, 71);
+    bed.counts("sent/floor", before)?;
+    host.run("ip link set gw0-port down")?;
+    bed.gateway.send("POST", "/v1/calls/c/floor/request", json!({"leg": "talker"}))?.ok()?;
+    eventually("the port has been given up", || {
+        Ok((bed.gateway.count(None, "dropped/refused")? > 0).then_some(()))
+    })?;
+    assert!(bed.gateway.count(None, "detours/retried")? > 0);
+    bed.counts("sent/floor", before)?;
+
+    host.run("ip link set gw0-port up")?;
+    eventually("the port is back", || {
+        talker.say(&rtp(1, 0))?;
+        Ok((!listeners[0].unheard()?.is_empty()).then_some(()))
+    })
 }

@@ -32,7 +32,7 @@ fn recovers(bed: &Bed, talker: &Member, listener: &Member) -> Outcome {
         _ = talker.say(&rtp(1, 0));
         Ok((!listener.unheard()?.is_empty()).then_some(()))
     })?;
-    bed.await_path(listener, |path| path == "kernel" || path == "socket")?;
+    bed.await_path(listener, |path| path == "fast" || path == "socket")?;
     talker.say(&rtp(1, 1))?;
     while listener.hear()? != rtp(1, 1) {}
     relay(talker, [listener], &burst(1, 2..20))
@@ -142,7 +142,7 @@ fn a_changed_route_is_followed(plane: Plane) -> Outcome {
     assert_eq!(second_link.frames().iter().filter(|(_, frame)| frame.len() == 42 + 73).count(), 5);
 
     host.run("ip route del 198.19.0.0/24")?;
-    bed.await_path(&far, |path| path == if plane == "socket" { "socket" } else { "kernel" })?;
+    bed.await_path(&far, |path| path == if plane == "socket" { "socket" } else { "fast" })?;
     bed.unaided(|| relay(&talker, [&far], &burst(1, 6..10)))
 }
 
@@ -205,9 +205,10 @@ fn routes_that_change_without_notice_are_followed(plane: Plane) -> Outcome {
     recovers(&bed, &talker, &far)?;
 
     gateway.run("echo 1 > /proc/sys/net/ipv4/conf/gw0/ignore_routes_with_linkdown")?;
-    clients.run("ip link set cl0 down")?;
+    let (host, carrier) = if plane == "dpdk" { (gateway, "gw0-port") } else { (clients, "cl0") };
+    host.run(&format!("ip link set {carrier} down"))?;
     bed.await_path(&far, |path| path == "unreachable")?;
-    clients.run("ip link set cl0 up")?;
+    host.run(&format!("ip link set {carrier} up"))?;
     recovers(&bed, &talker, &far)
 }
 

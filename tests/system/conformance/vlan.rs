@@ -13,11 +13,13 @@ use crate::{Outcome, tests, tshark};
 
 tests! {
     on EVERY_PLANE {
-        a_media_address_may_be_on_a_vlan_device [VlanDevices],
         a_tag_is_accepted_only_if_it_is_the_links_own,
     }
     on KERNEL_PLANES {
         the_programs_read_and_write_the_links_tag [Tshark],
+    }
+    on HOST_PLANES {
+        a_media_address_may_be_on_a_vlan_device [VlanDevices],
     }
 }
 

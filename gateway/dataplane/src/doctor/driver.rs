@@ -6,6 +6,8 @@ use netlink_packet_core::{DefaultNla, Emitable, NLM_F_REQUEST, NlasIterator};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_GENERIC;
 
+use crate::net::interface::Interface;
+
 pub struct XdpFeatures {
     /// Its XDP programs can redirect.
     pub redirects: bool,
@@ -68,17 +70,11 @@ fn ask<const N: usize>(
 }
 
 /// The transmit ring's size, and the largest that it can be set to.
-pub fn transmit_ring(name: &str) -> Option<(u32, u32)> {
+pub fn transmit_ring(device: &Interface) -> Option<(u32, u32)> {
     const GET_RING_PARAMETERS: u32 = 0x10;
     // `struct ethtool_ringparam`: the command, four maxima and four sizes, transmit last in each.
     let mut parameters = [GET_RING_PARAMETERS, 0, 0, 0, 0, 0, 0, 0, 0];
-    // SAFETY: all zeros is a value of this C structure.
-    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-    request
-        .ifr_name
-        .iter_mut()
-        .zip(name.bytes().take(libc::IFNAMSIZ - 1))
-        .for_each(|(to, byte)| *to = byte as _);
+    let mut request = device.request();
     request.ifr_ifru.ifru_data = parameters.as_mut_ptr().cast();
     let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None).ok()?;
     // SAFETY: for this command the kernel writes one `ethtool_ringparam`, which `parameters` is.

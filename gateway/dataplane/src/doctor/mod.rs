@@ -65,6 +65,13 @@ struct Examination {
 pub fn examine(settings: &Settings, clients: &[IpAddr]) -> Vec<Finding> {
     let mut exam = Examination { choice: settings.choice, findings: Vec::new() };
     exam.kernel();
+    if settings.choice == Choice::Only(Kind::Dpdk) {
+        exam.require(
+            &[Kind::Dpdk],
+            "dpdk",
+            crate::dpdk::check(settings).map(|()| "it is built in, and has EAL arguments".into()),
+        );
+    }
     let found = Netlink::open().doing("open netlink").and_then(|mut netlink| {
         let addresses = Addresses::find(&mut netlink, settings)?;
         addresses.links.iter().for_each(|link| exam.link(&mut netlink, link));
@@ -121,6 +128,16 @@ impl Examination {
 
     fn link(&mut self, netlink: &mut Netlink, link: &Interface) {
         let name = link.name.as_str();
+        if self.choice == Choice::Only(Kind::Dpdk) && link.is_ethernet {
+            let devices = Interface::devices(std::slice::from_ref(link));
+            let outcome =
+                devices.and_then(|devices| devices.iter().try_for_each(Interface::require_tap));
+            return self.require(
+                &[Kind::Dpdk],
+                name,
+                outcome.map(|()| "it can stand in for a port".into()),
+            );
+        }
         if !link.has_carrier {
             self.note(
                 Grade::Fault,
@@ -139,7 +156,7 @@ impl Examination {
             needs::no_xdp_program(&device).and_then(|()| driver_mode(&device)),
         );
         let rings = format!("{name} rings");
-        match driver::transmit_ring(&device.name) {
+        match driver::transmit_ring(&device) {
             Some((size, most)) if size < most.min(LEAST_RING) => {
                 let text = format!(
                     "the transmit ring has {size} slots, so bursts must be retried; run `ethtool -G {} tx {most}`",

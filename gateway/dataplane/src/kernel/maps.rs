@@ -1,15 +1,15 @@
 //! Typed handles on the programs' maps.
 
-use std::fmt;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
 use aya::Ebpf;
 use aya::maps::{HashMap, Map, MapData, MapError, RingBuf};
 use aya_obj::generated::{bpf_attr, bpf_cmd};
-use floorcast_plan::job::{Envelope, Payload, Portion};
+use floorcast_plan::job::{Payload, Portion};
 use floorcast_plan::tables::Source;
 
+use crate::fast_path::{Deliver, Handovers, Senders};
 use crate::{Doing, Unavailable};
 
 fn absent(name: &str) -> Unavailable {
@@ -63,9 +63,9 @@ pub fn fill(
 #[derive(Debug)]
 pub struct SenderMap(pub(super) HashMap<MapData, [u8; size_of::<Source>()], u32>);
 
-impl SenderMap {
+impl Senders for SenderMap {
     /// The map is allocated in full and sized for the limits, so this does not fail.
-    pub fn set(&mut self, source: Source, leg: Option<u32>) {
+    fn set(&mut self, source: Source, leg: Option<u32>) {
         let key = bytemuck::cast(source);
         let outcome = match leg {
             Some(leg) => self.0.insert(key, leg, 0),
@@ -78,11 +78,10 @@ impl SenderMap {
 }
 
 /// The copies that the kernel leaves to the daemon's sockets.
-pub struct Handovers(pub(super) RingBuf<MapData>);
+pub struct HandoverRing(pub(super) RingBuf<MapData>);
 
-impl Handovers {
-    /// Calls `deliver` with the row, seats, envelope and payload of a bounded number of portions.
-    pub fn drain(&mut self, mut deliver: impl FnMut(u32, u64, &Envelope, &[u8])) {
+impl Handovers for HandoverRing {
+    fn drain(&mut self, deliver: &mut Deliver<'_>) {
         const HEADER_LEN: usize = size_of::<Portion>() - size_of::<Payload>();
         for _ in 0..64 {
             let Some(record) = self.0.next() else { break };
@@ -95,14 +94,8 @@ impl Handovers {
     }
 }
 
-impl AsFd for Handovers {
+impl AsFd for HandoverRing {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
-    }
-}
-
-impl fmt::Debug for Handovers {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Handovers")
     }
 }

@@ -16,25 +16,26 @@ use aya::maps::{MapData, PerCpuArray, RingBuf};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use floorcast_core::Time;
-use floorcast_plan::job::Report;
-pub use maps::{Handovers, SenderMap};
+use floorcast_plan::job::{Envelope, Report};
 pub use veth::detach;
 
 use self::lanes::Lanes;
+use self::maps::{HandoverRing, SenderMap};
 use self::veth::PumpPair;
+use crate::admission::Letter;
+use crate::fast_path::{FastPath, Started};
 use crate::net::interface::Interface;
 use crate::net::netlink::Netlink;
-use crate::plan::{Capacity, Memory, write_link};
-use crate::socket::Letter;
+use crate::plan::{Capacity, Memory};
 use crate::{Counts, Doing, Kind, Unavailable};
 
 static PROGRAMS: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 
 /// The programs of one kernel data plane, attached. Dropping it detaches them.
 pub struct Kernel {
-    pub kind: Kind,
-    pub memory: Arc<Memory>,
-    pub lanes: Lanes,
+    kind: Kind,
+    memory: Arc<Memory>,
+    lanes: Lanes,
     reports: RingBuf<MapData>,
     counters: PerCpuArray<MapData, Counts>,
     /// What the probe left in the counters.
@@ -51,21 +52,13 @@ impl Kernel {
         links: &[Interface],
         capacity: Capacity,
         ttl: u8,
-    ) -> Result<Self, Unavailable> {
+    ) -> Result<Started, Unavailable> {
         needs::programs()?;
         needs::ethernet(links)?;
         needs::capabilities()?;
         let mut netlink = Netlink::open().doing("open netlink")?;
         let served = || (0..).zip(links).filter(|(_, link)| link.is_ethernet);
-        let mut devices = Vec::<Interface>::new();
-        for (_, link) in served() {
-            if devices.iter().all(|device| device.index != link.carrier_index()) {
-                devices.push(
-                    Interface::by_index(&mut netlink, link.carrier_index())
-                        .doing("read an interface")?,
-                );
-            }
-        }
+        let devices = Interface::devices(links)?;
         if kind == Kind::Xdp {
             devices.iter().try_for_each(needs::no_xdp_program)?;
         }
@@ -84,10 +77,7 @@ impl Kernel {
             .doing("create the kernel maps")?;
         let memory = Memory::new(capacity, |name| maps::array_fd(&programs, name))
             .doing("map the kernel's tables")?;
-        for (record, link) in memory.links.iter().zip(links) {
-            write_link(record, link);
-            record.ttl.set(ttl.into());
-        }
+        memory.describe_links(links, ttl);
         let lanes = Lanes::create(&programs, lane_count, &pair)?;
         if kind == Kind::Xdp {
             attach::xdp_pump(&mut programs, &pair)?;
@@ -118,22 +108,34 @@ impl Kernel {
             })?;
             kernel.baseline = kernel.counts();
         }
-        Ok(kernel)
+        Ok(Started {
+            memory: kernel.memory.clone(),
+            senders: Box::new(SenderMap(maps::take(&mut kernel.programs, "SENDERS")?)),
+            handovers: Box::new(HandoverRing(maps::take(&mut kernel.programs, "HANDOVERS")?)),
+            path: Box::new(kernel),
+        })
+    }
+}
+
+impl FastPath for Kernel {
+    fn kind(&self) -> Kind {
+        self.kind
     }
 
-    /// The maps that the plan's writer and the forwarder use.
-    pub fn take_parts(&mut self) -> Result<(SenderMap, Handovers), Unavailable> {
-        let senders = SenderMap(maps::take(&mut self.programs, "SENDERS")?);
-        Ok((senders, Handovers(maps::take(&mut self.programs, "HANDOVERS")?)))
+    fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
+        vec![self.reports.as_fd(), self.logger.as_fd()]
     }
 
-    /// Readable when [`Self::collect`] has work.
-    pub fn descriptors(&self) -> [BorrowedFd<'_>; 2] {
-        [self.reports.as_fd(), self.logger.as_fd()]
+    fn submit(&mut self, envelope: &Envelope, payload: &[u8]) -> bool {
+        self.lanes.submit(envelope, payload)
     }
 
-    /// Takes up to `most` reports, and passes the programs' log lines on.
-    pub fn collect(&mut self, letters: &mut Vec<Letter>, most: usize) {
+    fn next_deadline(&self) -> Option<Time> {
+        self.lanes.check_at
+    }
+
+    /// Also passes the programs' log lines on.
+    fn collect(&mut self, letters: &mut Vec<Letter>, most: usize) {
         self.logger.flush();
         for _ in 0..most {
             let Some(record) = self.reports.next() else { break };
@@ -147,7 +149,7 @@ impl Kernel {
     }
 
     /// Restarts lanes that have stalled, which a change to any link may have made them do.
-    pub fn tend(&mut self, links_changed: bool, now: Time) {
+    fn tend(&mut self, links_changed: bool, now: Time) {
         if links_changed {
             self.pair.repair();
         }
@@ -156,7 +158,7 @@ impl Kernel {
         }
     }
 
-    pub fn counts(&self) -> Counts {
+    fn counts(&self) -> Counts {
         let Ok(per_cpu) = self.counters.get(&0, 0) else { return [0; _] };
         std::array::from_fn(|counter| {
             per_cpu.iter().map(|counts| counts[counter]).sum::<u64>() - self.baseline[counter]

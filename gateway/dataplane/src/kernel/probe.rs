@@ -11,6 +11,7 @@ use floorcast_plan::tables::{Channel, Destination, NONE, pack_mac};
 use floorcast_plan::{Counter, checksum};
 
 use super::{Kernel, needs};
+use crate::fast_path::FastPath;
 use crate::net::interface::Interface;
 use crate::net::netlink::Netlink;
 use crate::{Doing, Unavailable};

@@ -12,6 +12,7 @@ use netlink_packet_route::link::{
 };
 
 use super::netlink::Netlink;
+use crate::{Doing, Unavailable};
 
 /// A network interface.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -23,6 +24,7 @@ pub struct Interface {
     pub is_ethernet: bool,
     pub is_loopback: bool,
     pub is_veth: bool,
+    pub is_tap: bool,
     pub has_carrier: bool,
     /// Whether it finds next hops with ARP or neighbour discovery.
     pub has_neighbours: bool,
@@ -76,6 +78,38 @@ impl Interface {
         self.vlan.map_or(self.index, |(_, lower)| lower)
     }
 
+    /// The devices that carry the frames of those `links` that are Ethernet, each once, in order.
+    pub fn devices(links: &[Self]) -> Result<Vec<Self>, Unavailable> {
+        let (mut netlink, mut devices) =
+            (Netlink::open().doing("open netlink")?, Vec::<Self>::new());
+        for index in links.iter().filter(|link| link.is_ethernet).map(Self::carrier_index) {
+            if devices.iter().all(|device| device.index != index) {
+                devices.push(Self::by_index(&mut netlink, index).doing("read an interface")?);
+            }
+        }
+        Ok(devices)
+    }
+
+    /// Checks that it can stand in for a port that DPDK owns.
+    pub fn require_tap(&self) -> Result<(), Unavailable> {
+        self.is_tap.then_some(()).ok_or_else(|| {
+            Unavailable(format!(
+                "{} is not a TAP interface; make one to stand in for the port, with \
+                 `ip tuntap add NAME mode tap`, and put the media address on it",
+                self.name
+            ))
+        })
+    }
+
+    /// An `ioctl` request that names it.
+    pub fn request(&self) -> libc::ifreq {
+        // SAFETY: all zeros is a value of this C structure.
+        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+        let name = self.name.bytes().take(libc::IFNAMSIZ - 1);
+        request.ifr_name.iter_mut().zip(name).for_each(|(to, byte)| *to = byte as _);
+        request
+    }
+
     fn one(netlink: &mut Netlink, query: LinkMessage) -> io::Result<Self> {
         Self::query(netlink, query, 0)?.pop().ok_or_else(|| io::ErrorKind::InvalidData.into())
     }
@@ -119,6 +153,8 @@ impl From<LinkMessage> for Interface {
                 }
                 LinkAttribute::LinkInfo(infos) => {
                     interface.is_veth = infos.contains(&LinkInfo::Kind(InfoKind::Veth));
+                    interface.is_tap =
+                        interface.is_ethernet && infos.contains(&LinkInfo::Kind(InfoKind::Tun));
                     vlan_id = infos.iter().find_map(dot1q_id);
                 }
                 _ => {}

@@ -10,8 +10,12 @@ use std::sync::{PoisonError, RwLock};
 
 use floorcast_core::Limits;
 use floorcast_plan::pump::Door;
-use floorcast_plan::tables::{Call, Destination, Leg, Link, MAX_LINKS, Port, Row, Source, Tables};
+use floorcast_plan::tables::{
+    Call, Destination, Leg, Link, MAX_LINKS, Port, Row, Source, Tables, pack_mac,
+};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
+
+use crate::net::interface::Interface;
 
 /// A record of a table.
 ///
@@ -134,6 +138,14 @@ impl Memory {
         })
     }
 
+    /// Describes the served interfaces to a fast path.
+    pub fn describe_links(&self, links: &[Interface], ttl: u8) {
+        for (record, link) in self.links.iter().zip(links) {
+            describe_link(record, link);
+            record.ttl.set(ttl.into());
+        }
+    }
+
     pub fn set_sender(&self, source: Source, leg: Option<u32>) {
         let mut senders = self.senders.write().unwrap_or_else(PoisonError::into_inner);
         match leg {
@@ -141,6 +153,13 @@ impl Memory {
             None => senders.remove(&source),
         };
     }
+}
+
+pub fn describe_link(link: &Link, interface: &Interface) {
+    link.mac.set(pack_mac(interface.mac));
+    link.mtu.set(interface.mtu);
+    link.vlan.set(interface.vlan.map_or(0, |(id, _)| id.into()));
+    link.ifindex.set(interface.carrier_index());
 }
 
 impl Tables for Memory {

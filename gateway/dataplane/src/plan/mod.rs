@@ -9,4 +9,4 @@ mod writer;
 
 pub use memory::{Capacity, Memory, Table};
 pub use ports::Ports;
-pub use writer::{Writer, write_link};
+pub use writer::Writer;

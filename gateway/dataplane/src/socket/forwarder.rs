@@ -1,46 +1,41 @@
 //! The thread that carries voice through sockets, so that a large group never holds up the arbiter.
 
 use std::io;
-use std::sync::Arc;
-use std::sync::mpsc::{self, SyncSender};
 use std::thread::JoinHandle;
 
 use nix::errno::Errno;
 use nix::sys::epoll::{EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use super::{Letter, Receiver, Sender};
-use crate::kernel::Handovers;
+use super::{Receiver, Sender};
+use crate::admission::Letter;
+use crate::fast_path::Handovers;
+use crate::mailbox::{self, Mailbox, Post};
 
 /// Event data that is not a port.
 const STOP: u64 = 1 << 16;
 const HANDOVERS: u64 = STOP + 1;
-const MOST_LETTERS: usize = 4096;
 
 #[derive(Debug)]
 pub struct Forwarder {
     /// News for the arbiter.
-    pub letters: mpsc::Receiver<Letter>,
-    /// Readable when there is some.
-    pub bell: Arc<EventFd>,
+    pub letters: Mailbox<Letter>,
     stop: EventFd,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Forwarder {
-    pub fn start(sender: Sender, handovers: Option<Handovers>) -> io::Result<Self> {
-        let event = || EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK);
-        let (stop, bell) = (event()?, Arc::new(event()?));
+    pub fn start(sender: Sender, handovers: Option<Box<dyn Handovers>>) -> io::Result<Self> {
+        let stop = EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?;
         let poll = &sender.sockets.media_poll;
         poll.add(&stop, EpollEvent::new(EpollFlags::EPOLLIN, STOP))?;
         if let Some(handovers) = &handovers {
-            poll.add(handovers, EpollEvent::new(EpollFlags::EPOLLIN, HANDOVERS))?;
+            poll.add(handovers.as_fd(), EpollEvent::new(EpollFlags::EPOLLIN, HANDOVERS))?;
         }
-        let (post, letters) = mpsc::sync_channel(MOST_LETTERS);
-        let ring = bell.clone();
-        let work = move || forward(Receiver::new(sender), handovers, &post, &ring);
+        let (post, letters) = mailbox::open()?;
+        let work = move || forward(Receiver::new(sender), handovers, &post);
         let thread = std::thread::Builder::new().name("forwarder".into()).spawn(work)?;
-        Ok(Self { letters, bell, stop, thread: Some(thread) })
+        Ok(Self { letters, stop, thread: Some(thread) })
     }
 
     /// Whether the thread has ended by itself, which only a bug can make it do.
@@ -49,12 +44,7 @@ impl Forwarder {
     }
 }
 
-fn forward(
-    mut receiver: Receiver,
-    mut handovers: Option<Handovers>,
-    post: &SyncSender<Letter>,
-    bell: &EventFd,
-) {
+fn forward(mut receiver: Receiver, mut handovers: Option<Box<dyn Handovers>>, post: &Post<Letter>) {
     let sockets = receiver.sender.sockets.clone();
     let mut events = [EpollEvent::empty(); 64];
     loop {
@@ -66,12 +56,12 @@ fn forward(
         for event in ready {
             match (event.data(), &mut handovers) {
                 (STOP, _) => return,
-                (HANDOVERS, Some(handovers)) => handovers.drain(|row, seats, envelope, payload| {
-                    receiver.sender.deliver_portion(row, seats, envelope, payload);
-                }),
-                (port, _) => receiver.serve(port as u16, |letter| {
-                    post.try_send(letter).is_ok() && bell.write(1).is_ok()
-                }),
+                (HANDOVERS, Some(handovers)) => {
+                    handovers.drain(&mut |row, seats, envelope, payload| {
+                        receiver.sender.deliver_portion(row, seats, envelope, payload);
+                    })
+                }
+                (port, _) => receiver.serve(port as u16, |letter| post.send(letter)),
             }
         }
     }

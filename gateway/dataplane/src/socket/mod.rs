@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use floorcast_plan::Counter;
 pub use forwarder::Forwarder;
-pub use receive::{Letter, Receiver};
+pub use receive::Receiver;
 pub use registry::Sockets;
 pub use send::Sender;
 

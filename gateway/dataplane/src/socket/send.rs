@@ -8,11 +8,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floorcast_plan::job::Envelope;
-use floorcast_plan::tables::{Channel, NONE, Row};
-use floorcast_plan::{Counter, is_worth_retrying, rewrite, select};
+use floorcast_plan::tables::{NONE, Row};
+use floorcast_plan::{Counter, rewrite, select};
 use socket2::{SockAddr, Socket};
 
 use super::Sockets;
+use crate::patience::Patience;
 use crate::plan::Memory;
 
 const RETRY_AFTER: Duration = Duration::from_micros(50);
@@ -39,23 +40,20 @@ pub struct Sender {
     pub(super) sockets: Arc<Sockets>,
     /// Kept for its capacity.
     outgoing: Vec<Outgoing>,
-    stalled_since: Option<u64>,
+    patience: Patience,
 }
 
 impl Sender {
     pub fn new(memory: Arc<Memory>, sockets: Arc<Sockets>) -> Self {
-        Self { memory, sockets, outgoing: Vec::new(), stalled_since: None }
+        Self { memory, sockets, outgoing: Vec::new(), patience: Patience::default() }
     }
 
     /// Sends a payload to all of its audience.
     pub fn deliver(&mut self, envelope: &Envelope, payload: &[u8]) {
         let memory = self.memory.clone();
-        let mut index = select::first_row(&*memory, envelope);
-        while let Some(row) = select::row(&*memory, index, envelope) {
-            let seats = select::seats(&*memory, index, row, envelope);
+        for (_, row, seats) in select::rows(&*memory, envelope) {
             self.sockets.counters.add(Counter::Unreachable, seats.unreachable.count_ones().into());
             self.serve_row(row, seats.on_wire | seats.by_socket, envelope, payload);
-            index = select::next_row(row, envelope);
         }
     }
 
@@ -100,19 +98,21 @@ impl Sender {
     fn send(&mut self, mut batch: &[Outgoing], envelope: &Envelope, rest: &[u8]) {
         let (port, is_resolving) = batch[0].from;
         let Some(sockets) = self.sockets.get(port) else { return };
-        let (socket, sent) = match (&sockets.outlet, envelope.channel()) {
-            (Some(outlet), Channel::Voice) if !is_resolving => (outlet, Counter::VoiceOut),
-            (Some(outlet), Channel::Floor) if !is_resolving => (outlet, Counter::FloorOut),
+        let (socket, sent) = match &sockets.outlet {
+            Some(outlet) if !is_resolving => (outlet, envelope.channel().sent()),
             _ => (&sockets.inlet, Counter::Unresolved),
         };
         while !batch.is_empty() {
             let (counter, done) = match send_many(socket, batch, rest, envelope.tos) {
                 Ok(count) => {
-                    self.stalled_since = None;
+                    self.patience.renew();
                     (sent, count)
                 }
-                Err(error) if is_full(&error) && !is_resolving && self.wait(envelope.at) => {
+                Err(error)
+                    if is_full(&error) && !is_resolving && self.patience.lasts(envelope.at) =>
+                {
                     self.sockets.counters.add(Counter::Retried, 1);
+                    std::thread::sleep(RETRY_AFTER);
                     continue;
                 }
                 Err(_) => (Counter::Refused, 1),
@@ -120,17 +120,6 @@ impl Sender {
             self.sockets.counters.add(counter, done as u64);
             batch = &batch[done..];
         }
-    }
-
-    /// Gives a full queue a moment, if the packet that arrived at `at` is worth it.
-    fn wait(&mut self, at: u64) -> bool {
-        let now = crate::now().0;
-        let is_worthwhile =
-            is_worth_retrying(now.saturating_sub(at), now - *self.stalled_since.get_or_insert(now));
-        if is_worthwhile {
-            std::thread::sleep(RETRY_AFTER);
-        }
-        is_worthwhile
     }
 }
 

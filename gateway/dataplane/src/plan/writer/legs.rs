@@ -196,7 +196,7 @@ impl Writer {
         let reach = entry.trip(VOICE).map(|trip| self.hops.reach(trip)).unwrap_or_default();
         let path = match reach {
             _ if !reach.is_reachable => Path::Unreachable,
-            _ if self.mac_on_wire(entry, VOICE).is_some() => Path::Kernel,
+            _ if self.mac_on_wire(entry, VOICE).is_some() => Path::Fast,
             _ if reach.is_resolving => Path::Resolving,
             _ => Path::Socket,
         };
@@ -314,7 +314,7 @@ impl Writer {
         }
     }
 
-    /// Seats a channel's destination and says who can send to it. The kernel is given the seat
+    /// Seats a channel's destination and says who can send to it. A fast path is given the seat
     /// only while the destination has a MAC address.
     pub(super) fn write_reach(&self, entry: &LegEntry, channel: usize) {
         let (row, seat) = (self.memory.rows.at(entry.seat.row), entry.seat);
@@ -331,16 +331,16 @@ impl Writer {
         seat.mark(&row.reachable[channel], reach.is_reachable);
     }
 
-    /// The next hop's MAC address, if the kernel programs serve the interface that leads to it.
+    /// The next hop's MAC address, if a fast path serves the interface that leads to it.
     fn mac_on_wire(&self, entry: &LegEntry, channel: usize) -> Option<[u8; 6]> {
         let link = &self.addresses.links[entry.lease.served.link as usize];
         let (ifindex, mac) = self.hops.reach(entry.trip(channel)?).wire?;
-        (self.kernel_senders.is_some() && link.is_ethernet && link.index == ifindex).then_some(mac)
+        (self.fast_senders.is_some() && link.is_ethernet && link.index == ifindex).then_some(mac)
     }
 
     fn set_sender(&mut self, source: Source, leg: Option<u32>) {
         self.memory.set_sender(source, leg);
-        if let Some(senders) = &mut self.kernel_senders {
+        if let Some(senders) = &mut self.fast_senders {
             senders.set(source, leg);
         }
     }

@@ -13,17 +13,17 @@ use floorcast_core::plane::{self, Activity, Bar, Gate, Recipients, Standing};
 use floorcast_core::spec::CallSpec;
 use floorcast_core::{CallId, LegId, Time};
 use floorcast_plan::job::{Audience, Envelope};
-use floorcast_plan::tables::{Channel, Link, NONE, pack_mac};
+use floorcast_plan::tables::{Channel, NONE};
 use floorcast_plan::{MILLISECOND, checksum};
 
 use self::legs::LegEntry;
+use super::memory::describe_link;
 use super::pool::Pool;
 use super::seating::Seating;
 use super::{Capacity, Memory, Ports};
 use crate::addresses::Addresses;
-use crate::kernel::SenderMap;
+use crate::fast_path::Senders;
 use crate::net::hops::{Hops, Trip};
-use crate::net::interface::Interface;
 
 #[derive(Debug)]
 struct CallEntry {
@@ -34,8 +34,8 @@ struct CallEntry {
 #[derive(Debug)]
 pub struct Writer {
     memory: Arc<Memory>,
-    /// The kernel's copy of the senders, if its programs run.
-    kernel_senders: Option<SenderMap>,
+    /// The fast path's copy of the senders, if there is a fast path.
+    fast_senders: Option<Box<dyn Senders>>,
     pub addresses: Addresses,
     pub hops: Hops,
     ports: Ports,
@@ -49,18 +49,10 @@ pub struct Writer {
     travellers: BTreeSet<(Trip, LegId, usize)>,
 }
 
-/// Describes an interface to the kernel programs.
-pub fn write_link(link: &Link, interface: &Interface) {
-    link.mac.set(pack_mac(interface.mac));
-    link.mtu.set(interface.mtu);
-    link.vlan.set(interface.vlan.map_or(0, |(id, _)| id.into()));
-    link.ifindex.set(interface.carrier_index());
-}
-
 impl Writer {
     pub fn new(
         memory: Arc<Memory>,
-        kernel_senders: Option<SenderMap>,
+        fast_senders: Option<Box<dyn Senders>>,
         capacity: Capacity,
         addresses: Addresses,
         hops: Hops,
@@ -68,7 +60,7 @@ impl Writer {
     ) -> Self {
         Self {
             memory,
-            kernel_senders,
+            fast_senders,
             addresses,
             hops,
             ports,
@@ -191,7 +183,7 @@ impl Writer {
         for interface in changes.interfaces {
             let mut links = self.addresses.links.iter_mut().zip(self.memory.links.iter());
             if let Some((known, record)) = links.find(|(known, _)| known.index == interface.index) {
-                write_link(record, &interface);
+                describe_link(record, &interface);
                 *known = interface;
             }
         }
