@@ -4,9 +4,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use floorcast_rig::{Network, rtp};
+use floorcast_rig::Network;
 use serde_json::json;
 
+use crate::sink;
 use crate::stage::Stage;
 
 const MEBIBYTE: f64 = (1 << 20) as f64;
@@ -27,8 +28,7 @@ pub fn run() -> anyhow::Result<()> {
 
 fn fill(calls: u32, legs: u32) -> anyhow::Result<()> {
     let started = Instant::now();
-    let stage =
-        Stage::new("xdp", &["--max-calls", &calls.to_string(), "--max-legs", &legs.to_string()])?;
+    let stage = Stage::new(&["--max-calls", &calls.to_string(), "--max-legs", &legs.to_string()])?;
     let (start, started) = (started.elapsed().as_secs_f64(), Instant::now());
     stage.gateway.with_api(|api| {
         for index in 0..legs {
@@ -58,9 +58,8 @@ fn churn() -> anyhow::Result<()> {
     const STEADY: u16 = 1000;
     const PACKETS: u16 = 2500;
 
-    let stage = Stage::new("xdp", &[])?;
-    stage.call("c", json!({}))?;
-    stage.listeners("c", 0..STEADY)?;
+    let stage = Stage::new(&[])?;
+    stage.call("c", json!({}), 0..STEADY)?;
     let talker = stage.member("c", "talker", json!({}))?;
     talker.take_floor()?;
     let (is_done, started) = (AtomicBool::new(false), Instant::now());
@@ -68,14 +67,14 @@ fn churn() -> anyhow::Result<()> {
         let talking = scope.spawn(|| {
             let outcome = (0..PACKETS).try_for_each(|sequence| {
                 std::thread::sleep(Duration::from_millis(2));
-                talker.say(&rtp(1, sequence))
+                talker.say(&sink::voice(sequence, 0, None))
             });
             is_done.store(true, Ordering::Relaxed);
             outcome
         });
         let mut changes = 0;
         while !is_done.load(Ordering::Relaxed) {
-            stage.listeners("c", STEADY..STEADY + 100)?;
+            stage.call("c", json!({}), STEADY..STEADY + 100)?;
             (STEADY..STEADY + 100)
                 .try_for_each(|index| stage.gateway.delete(&format!("/v1/calls/c/legs/{index}")))?;
             changes += 200;

@@ -10,14 +10,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Context, bail};
-use floorcast_rig::{Member, rtp};
+use floorcast_rig::Member;
 use floorcast_wire::floor::{self, Kind, Message};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 use nix::sys::time::TimeSpec;
 use serde_json::json;
 
 use crate::stage::Stage;
-use crate::{cpu, quantile};
+use crate::{cpu, quantile, sink};
 
 const ROUNDS: usize = 10;
 const SAMPLES_A_ROUND: usize = 300;
@@ -27,20 +27,20 @@ const FLOOD_RATE: u32 = 100_000;
 const REST: Duration = Duration::from_millis(2);
 
 pub fn run() -> anyhow::Result<()> {
-    let stage = cpu::pinned(1, || Stage::new("xdp", &[]))?;
+    let stage = cpu::pinned(1..2, || Stage::new(&[]))?;
     println!(
         "\nFloor Request to Floor Granted on XDP: {} samples each\n",
         ROUNDS * SAMPLES_A_ROUND
     );
     println!("| case                                       | p50 µs | p99 µs | p99 vs first |");
     println!("|--------------------------------------------|-------:|-------:|-------------:|");
-    cpu::pinned(0, || measure(&stage))
+    cpu::pinned(0..1, || measure(&stage))
 }
 
 fn measure(stage: &Stage) -> anyhow::Result<()> {
     let (small, large) = (prober(stage, "small", 0..9)?, prober(stage, "large", 1000..1999)?);
     // A queueing member's requests are the dearest: the kernel cannot answer them.
-    stage.call("flooded", json!({}))?;
+    stage.call("flooded", json!({}), 0..0)?;
     let (holder, flooder) = (
         stage.member("flooded", "holder", json!({}))?,
         stage.member("flooded", "flooder", json!({"queueing": true}))?,
@@ -72,19 +72,18 @@ fn measure(stage: &Stage) -> anyhow::Result<()> {
     let talkers = (0..ACTIVE_CALLS)
         .map(|index| active_call(stage, index))
         .collect::<anyhow::Result<Vec<_>>>()?;
-    let packet = rtp(1, 0);
+    let packet = sink::voice(0, 0, None);
     let talk = |count: usize| talkers[count % talkers.len()].say(&packet);
-    let (before, started) = (stage.sink.total()?, Instant::now());
+    let (before, started) = (stage.sink.total(0)?, Instant::now());
     let all_rounds = || (0..ROUNDS).map(|_| sample(&small)).collect::<anyhow::Result<Vec<_>>>();
     let (taken, _) = under_load(50 * u32::from(ACTIVE_CALLS), talk, all_rounds)?;
-    let copies = (stage.sink.total()? - before) as f64 / started.elapsed().as_secs_f64();
+    let copies = (stage.sink.total(0)? - before) as f64 / started.elapsed().as_secs_f64();
     row(&format!("group of 10, {ACTIVE_CALLS} calls at {copies:.0} copies/s"), &mut taken.concat());
     Ok(())
 }
 
 fn prober(stage: &Stage, call: &str, others: std::ops::Range<u16>) -> anyhow::Result<Member> {
-    stage.call(call, json!({"max_floor_rate": 1_000_000}))?;
-    stage.listeners(call, others)?;
+    stage.call(call, json!({"max_floor_rate": 1_000_000}), others)?;
     let member = stage.member(call, "prober", json!({}))?;
     setsockopt(&member.floor, sockopt::ReceiveTimestampns, &true)?;
     Ok(member)
@@ -93,8 +92,7 @@ fn prober(stage: &Stage, call: &str, others: std::ops::Range<u16>) -> anyhow::Re
 /// A call of ten, one of whom has the floor.
 fn active_call(stage: &Stage, index: u16) -> anyhow::Result<Member> {
     let (call, first) = (format!("active{index}"), 2000 + 9 * index);
-    stage.call(&call, json!({}))?;
-    stage.listeners(&call, first..first + 9)?;
+    stage.call(&call, json!({}), first..first + 9)?;
     let talker = stage.member(&call, "talker", json!({}))?;
     talker.take_floor()?;
     Ok(talker)

@@ -10,7 +10,7 @@ use anyhow::Context;
 use clap::Parser;
 use floorcast_bpf_toolchain::Toolchain;
 
-use crate::setup::Purpose;
+use crate::setup::Need;
 use crate::shell::{cargo, run, target_dir};
 
 const SCRIPTS: [&str; 2] = [".ci/run", "tests/vm/run"];
@@ -20,9 +20,9 @@ const KERNEL_PACKAGES: [&str; 2] = ["floorcast-ebpf", "floorcast-bench-ebpf"];
 #[command(bin_name = "cargo xtask")]
 enum Chore {
     /// Install the toolchain for the kernel programs.
-    Setup,
+    Setup(Features),
     /// Build target/release/floorcast, with the kernel programs in it.
-    Build,
+    Build(Features),
     /// Check formatting and lints, and run every test.
     Test {
         /// Run only the tests whose names contain this, and no lints.
@@ -43,6 +43,13 @@ enum Chore {
 }
 
 #[derive(Debug, clap::Args)]
+struct Features {
+    /// With the DPDK data plane.
+    #[arg(long)]
+    dpdk: bool,
+}
+
+#[derive(Debug, clap::Args)]
 struct Rest {
     #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
     arguments: Vec<String>,
@@ -50,37 +57,54 @@ struct Rest {
 
 fn main() -> anyhow::Result<()> {
     match Chore::parse() {
-        Chore::Setup => setup::install(Purpose::Build),
-        Chore::Build => {
-            setup::try_install(Purpose::Build);
-            build("floorcast")
+        Chore::Setup(Features { dpdk }) => setup::install(if dpdk { &[Need::Dpdk] } else { &[] }),
+        Chore::Build(Features { dpdk }) => {
+            setup::try_install(if dpdk { &[Need::Dpdk] } else { &[] });
+            build("floorcast", dpdk)
         }
-        Chore::Test { filter } => {
-            setup::install(Purpose::Test)
-                .or_else(|error| setup::go_without(&format!("{error:#}")))?;
-            if filter.is_none() {
-                lint()?;
-            }
-            run(cargo("test --locked --workspace --no-fail-fast").args(filter))
-        }
+        Chore::Test { filter } => test(filter),
         Chore::Fuzz { seconds } => fuzz(seconds),
-        Chore::Demo(rest) => launch("floorcast-demo", &rest),
-        Chore::Bench(rest) => launch("floorcast-bench", &rest),
+        Chore::Demo(rest) => {
+            setup::try_install(&[Need::Network]);
+            launch("floorcast-demo", false, &rest)
+        }
+        Chore::Bench(rest) => {
+            setup::try_install(&[Need::Network, Need::Dpdk, Need::Rtpengine]);
+            launch("floorcast-bench", setup::has_dpdk(), &rest)
+        }
     }
 }
 
 /// One package at a time, so that the gateway gets the features that `cargo install` gives it.
-fn build(package: &str) -> anyhow::Result<()> {
-    run(cargo("build --locked --release --package").arg(package))
+fn build(package: &str, dpdk: bool) -> anyhow::Result<()> {
+    run(cargo("build --locked --release --package")
+        .arg(package)
+        .args(dpdk.then_some("--features=dpdk")))
 }
 
-fn lint() -> anyhow::Result<()> {
+fn test(filter: Option<String>) -> anyhow::Result<()> {
+    let needs = [Need::Network, Need::Checkers, Need::Dpdk];
+    setup::install(&needs).or_else(|error| setup::go_without(&format!("{error:#}")))?;
+    let features = setup::has_dpdk().then_some("--all-features");
+    if features.is_none() {
+        setup::go_without("DPDK is not installed, so its data plane is not tested")?;
+    }
+    if filter.is_none() {
+        lint(features)?;
+    }
+    run(cargo("test --locked --workspace --no-fail-fast --tests").args(features).args(filter))
+}
+
+fn lint(features: Option<&str>) -> anyhow::Result<()> {
     run(&mut cargo("fmt --all --check"))?;
     match Command::new("shellcheck").arg("--version").output() {
         Ok(_) => run(Command::new("shellcheck").args(SCRIPTS).current_dir(shell::root()))?,
         Err(_) => setup::go_without("the scripts cannot be linted")?,
     }
-    run(&mut cargo("clippy --locked --workspace --all-targets -- -D warnings"))?;
+    let clippy = || cargo("clippy --locked --workspace --all-targets");
+    for features in features.map(Some).into_iter().chain([None]) {
+        run(clippy().args(features).args(["--", "-D", "warnings"]))?;
+    }
     match Toolchain::find().ok().filter(Toolchain::can_lint) {
         Some(toolchain) => KERNEL_PACKAGES.iter().try_for_each(|package| {
             run(&mut toolchain.lint(package, &target_dir().join("kernel")))
@@ -90,7 +114,7 @@ fn lint() -> anyhow::Result<()> {
 }
 
 fn fuzz(seconds: u32) -> anyhow::Result<()> {
-    setup::install(Purpose::Test)?;
+    setup::install(&[Need::Checkers])?;
     if !cargo("fuzz --version").output()?.status.success() {
         run(&mut cargo("install cargo-fuzz --locked"))?;
     }
@@ -112,10 +136,9 @@ fn fuzz(seconds: u32) -> anyhow::Result<()> {
 }
 
 /// Builds a program that drives the gateway, and becomes it, so that it gets any Ctrl-C itself.
-fn launch(package: &str, rest: &Rest) -> anyhow::Result<()> {
-    setup::try_install(Purpose::Network);
-    build("floorcast")?;
-    build(package)?;
+fn launch(package: &str, dpdk: bool, rest: &Rest) -> anyhow::Result<()> {
+    build("floorcast", dpdk)?;
+    build(package, dpdk)?;
     let program = target_dir().join("release").join(package);
     Err(Command::new(&program).args(&rest.arguments).exec())
         .with_context(|| format!("cannot run {}", program.display()))

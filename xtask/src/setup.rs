@@ -12,31 +12,45 @@ use crate::shell::{cargo, run};
 
 /// A compiler with `core` prebuilt for BPF, and the LLVM that `bpf-linker` is built against.
 const COMPILER: [&str; 3] = ["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
-/// What each tool is first needed for, its package, and its program.
-const TOOLS: [(Purpose, &str, &str); 6] = [
-    (Purpose::Network, "iproute2", "ip"),
-    (Purpose::Network, "ethtool", "ethtool"),
-    (Purpose::Test, "tshark", "tshark"),
-    (Purpose::Test, "util-linux", "setpriv"),
-    (Purpose::Test, "shellcheck", "shellcheck"),
-    (Purpose::Test, "g++", "g++"),
+/// DPDK, and the compiler's library that bindgen reads its headers with.
+const DPDK: [&str; 4] = ["libdpdk-dev", "pkg-config", "libclang1-22", "libclang-common-22-dev"];
+/// What each tool is needed for, its package, and its program.
+const TOOLS: [(Need, &str, &str); 7] = [
+    (Need::Network, "iproute2", "ip"),
+    (Need::Network, "ethtool", "ethtool"),
+    (Need::Checkers, "tshark", "tshark"),
+    (Need::Checkers, "util-linux", "setpriv"),
+    (Need::Checkers, "shellcheck", "shellcheck"),
+    (Need::Checkers, "g++", "g++"),
+    (Need::Rtpengine, RTPENGINE, "rtpengine"),
 ];
+const RTPENGINE: &str = "rtpengine-daemon";
+const APT: &str = "/usr/bin/apt-get";
 const LLVM: &str = "/usr/lib/llvm-22";
 const LINKER: &str =
     "install bpf-linker --version 0.13.0 --locked --no-default-features --features llvm-22";
 
-/// What is about to be done. Each needs all that the one before it does.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Purpose {
-    Build,
-    /// Making namespaces.
+/// What is needed beyond the toolchain for the kernel programs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    /// For making namespaces.
     Network,
-    Test,
+    /// For linting, testing and fuzzing.
+    Checkers,
+    Dpdk,
+    Rtpengine,
+}
+
+pub fn has_dpdk() -> bool {
+    Command::new("pkg-config")
+        .args(["--exists", "libdpdk"])
+        .status()
+        .is_ok_and(|status| status.success())
 }
 
 /// Like [`install`], for work that can go on with sockets alone.
-pub fn try_install(purpose: Purpose) {
-    if let Err(error) = install(purpose) {
+pub fn try_install(needs: &[Need]) {
+    if let Err(error) = install(needs) {
         eprintln!("Going on with what is here: {error:#}");
     }
 }
@@ -50,22 +64,28 @@ pub fn go_without(what: &str) -> anyhow::Result<()> {
     Ok(())
 }
 
-pub fn install(purpose: Purpose) -> anyhow::Result<()> {
+pub fn install(needs: &[Need]) -> anyhow::Result<()> {
     let toolchain = Toolchain::find().ok();
     let mut packages = Vec::new();
     if toolchain.is_none() {
         packages.extend(COMPILER);
     }
-    let wanted = TOOLS
-        .into_iter()
-        .filter(|&(needed_for, _, program)| purpose >= needed_for && is_absent(program));
+    let wanted =
+        TOOLS.into_iter().filter(|(need, _, program)| needs.contains(need) && is_absent(program));
     packages.extend(wanted.map(|(_, package, _)| package));
-    if purpose == Purpose::Test && !toolchain.is_some_and(|toolchain| toolchain.can_lint()) {
+    if needs.contains(&Need::Checkers) && !toolchain.is_some_and(|toolchain| toolchain.can_lint()) {
         packages.push("rust-web-clippy");
+    }
+    if needs.contains(&Need::Dpdk) && (!has_dpdk() || Path::new(APT).exists()) {
+        packages.extend(DPDK);
     }
     packages.retain(|package| !is_installed(package));
     if !packages.is_empty() {
         apt(&packages)?;
+    }
+    if packages.contains(&RTPENGINE) {
+        // The package starts a relay on this host's network. The benchmark runs its own.
+        _ = run(Command::new("systemctl").args(["disable", "--now", RTPENGINE]));
     }
     if linker().is_none() {
         eprintln!(
@@ -80,7 +100,7 @@ pub fn install(purpose: Purpose) -> anyhow::Result<()> {
 fn apt(packages: &[&str]) -> anyhow::Result<()> {
     let names = packages.join(" ");
     ensure!(
-        Path::new("/usr/bin/apt-get").exists(),
+        Path::new(APT).exists(),
         "this is not Debian, so install the equivalents of: {names} (see docs/building.md)"
     );
     ensure!(is_root(), "installing needs root: apt-get install {names}");

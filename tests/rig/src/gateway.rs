@@ -118,9 +118,7 @@ impl Gateway {
 
     /// The bytes that it takes in kernel maps, and in memory of its own.
     pub fn memory(&self) -> anyhow::Result<(u64, u64)> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
-        let own: u64 = number_after(&status, "RssAnon:").context("no RssAnon")?;
-        Ok((self.maps()?.values().sum(), 1024 * own))
+        Ok((self.maps()?.values().sum(), own_memory(self.pid())?))
     }
 
     /// What it has logged.
@@ -148,6 +146,12 @@ impl Gateway {
         }
         eventually("the daemon has ended", || Ok(self.child.try_wait()?))
     }
+}
+
+/// The bytes of a process's memory that are resident and not shared with a file.
+pub fn own_memory(pid: Pid) -> anyhow::Result<u64> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
+    Ok(1024 * number_after::<u64>(&status, "RssAnon:").context("no RssAnon")?)
 }
 
 fn number_after<T: FromStr>(text: &str, key: &str) -> Option<T> {

@@ -11,7 +11,7 @@ mod tap;
 
 use std::time::{Duration, Instant};
 
-pub use gateway::Gateway;
+pub use gateway::{Gateway, own_memory};
 pub use member::{Member, rtp};
 pub use namespace::Namespace;
 pub use network::Network;

@@ -53,11 +53,12 @@ impl Network {
     }
 
     /// A network that behaves as a NIC does: `gw0` sends finished checksums, from XDP too, into a
-    /// ring of 256 frames.
+    /// ring of 256 frames. It receives from a ring as well, so packets stay in order when their
+    /// sender moves to another CPU.
     pub fn new() -> anyhow::Result<Self> {
         let network = Self::plain()?;
-        network.gateway.run("ethtool -K gw0 tx off")?;
-        network.clients.run("ethtool -K cl0 gro on")?;
+        network.gateway.run("ethtool -K gw0 tx off gro on")?;
+        network.clients.run("ethtool -K cl0 gro on tso off")?;
         Ok(network)
     }
 
@@ -84,6 +85,11 @@ impl Network {
     pub fn routed(index: u16) -> IpAddr {
         let [high, low] = index.to_be_bytes();
         Ipv4Addr::new(198, 19, high, low).into()
+    }
+
+    /// The same in IPv6. The clients' host does not answer for these.
+    pub fn routed6(index: u16) -> IpAddr {
+        Ipv6Addr::new(0x2001, 0xdb8, 0x19, 0, 0, 0, 0, index).into()
     }
 
     /// Client address number `index` on the gateway's own link, where it is a neighbour.

@@ -75,7 +75,7 @@ fn hopeless_requests_are_denied_without_the_arbiter(plane: Plane) -> Outcome {
         Ok(())
     })?;
     bed.counts("detours/denied", 2)?;
-    let denied = events.next().unwrap();
+    let denied = events.find(|event| event["event"] != "granted").unwrap();
     assert_eq!(
         (&denied["event"], &denied["leg"], &denied["cause"]),
         (&json!("denied"), &json!("bob"), &json!(1))

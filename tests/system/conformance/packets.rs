@@ -163,7 +163,8 @@ fn ip_options_and_fragments_are_delivered_whole(plane: Plane) -> Outcome {
 }
 
 fn every_size_is_delivered_at_any_mtu(plane: Plane) -> Outcome {
-    for mtu in [1500, 9000] {
+    // DPDK's virtual port has no jumbo frames.
+    for mtu in [1500, 9000].into_iter().filter(|&mtu| plane != "dpdk" || mtu == 1500) {
         let network = Network::new()?;
         network.gateway.run(&format!("ip link set gw0 mtu {mtu}"))?;
         network.clients.run(&format!("ip link set cl0 mtu {mtu}"))?;

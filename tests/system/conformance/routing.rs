@@ -96,7 +96,8 @@ fn a_flushed_neighbour_table_interrupts_nobody(plane: Plane) -> Outcome {
     talker.take_floor()?;
     bed.unaided(|| relay(&talker, &listeners, &burst(1, 0..5)))?;
     for sequence in 5..10 {
-        bed.network.gateway.run("ip neighbour flush dev gw0")?;
+        // `ip` repeats the flush while entries come back, and fails if they keep doing so.
+        bed.network.gateway.run("ip neighbour flush dev gw0 || true")?;
         relay(&talker, &listeners, &burst(1, sequence..sequence + 1))?;
     }
     silent(&listeners)
