@@ -60,7 +60,8 @@ impl Contender {
     fn lossless_rate(&mut self, peak: f64, span: Duration) -> anyhow::Result<f64> {
         let mut highest = 0.0;
         for share in [0.5, 0.8, 0.9, 1.0, 1.1] {
-            let run = self.turn(|load| load.paced(share * peak / load.copies_per_step(), span, false))?;
+            let run =
+                self.turn(|load| load.paced(share * peak / load.copies_per_step(), span, false))?;
             if run.delivered == run.due && run.elapsed < span.mul_f64(1.05) {
                 highest = run.delivered as f64 / run.elapsed.max(span).as_secs_f64();
             }

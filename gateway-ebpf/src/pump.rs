@@ -7,7 +7,7 @@
 use core::mem::take;
 
 use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
-use floorcast_plan::headers::{self, FrameMut, Shape};
+use floorcast_plan::headers::{FrameMut, Shape, Stencil};
 use floorcast_plan::job::Job;
 use floorcast_plan::pump::{BATON_LIFETIME, Door, Lane, Token};
 use floorcast_plan::tables::{NONE, Tables};
@@ -73,6 +73,7 @@ impl Baton {
         let Token { lane: index, baton: now } = self.0;
         // SAFETY: this is the baton, and a program takes one turn.
         let lane = unsafe { maps::lane(index) }?;
+        lane.baton = now;
         let again = review(lane, now);
         if again == 0 && !advance(lane, index) {
             return self.lay_down(DOORS.get(index)?).then_some(Turn { lane, link: 0 });
@@ -175,6 +176,7 @@ fn prepare(lane: &mut Lane, again: u64, packet: &mut impl Packet) -> Option<u32>
         let Job { envelope, payload } = &portion.job;
         if packet.fill(shape.payload_offset() as u32, envelope.len as usize, payload) {
             lane.offered = on_wire;
+            lane.stencil = Stencil::new(shape, link, envelope);
         } else if again == 0 {
             // A driver's buffer may have no room to grow; the frame that comes round has a page.
             lane.deferred = on_wire;
@@ -186,9 +188,9 @@ fn prepare(lane: &mut Lane, again: u64, packet: &mut impl Packet) -> Option<u32>
 }
 
 /// Takes the next seat of the turn and addresses `frame` to it. `None` if there is no seat left, or
-/// it gets no copy after all.
+/// it gets no copy after all. A frame that `is_fresh` still has the talker's own RTP header.
 #[inline(always)]
-pub fn address(lane: &mut Lane, frame: &mut impl FrameMut) -> Option<u32> {
+pub fn address(lane: &mut Lane, frame: &mut impl FrameMut, is_fresh: bool) -> Option<u32> {
     if lane.offered == 0 {
         return None;
     }
@@ -196,12 +198,13 @@ pub fn address(lane: &mut Lane, frame: &mut impl FrameMut) -> Option<u32> {
     lane.offered &= lane.offered - 1;
     let Job { envelope, payload } = &lane.portion.job;
     let row = Plan.row(lane.portion.row as u32)?;
-    let link = LINKS.get(row.link.get())?;
     let to = select::destination(&Plan, row, envelope, seat)?;
+    if is_fresh && to.rewrite.get() == 0 {
+        return lane.stencil.write(frame, to, None).map(|()| seat);
+    }
     let Some(head) = rewrite::head(&Plan, to, envelope, *payload.first_chunk()?) else {
         count(Counter::Overlap, 1);
         return None;
     };
-    headers::write(frame, Shape::of(row, link), link, to, envelope, &head)?;
-    Some(seat)
+    lane.stencil.write(frame, to, Some(&head)).map(|()| seat)
 }

@@ -82,7 +82,7 @@ extern "C" fn clone_one(_: u64, cloning: &mut Cloning) -> i64 {
 
     let Cloning { packet, lane, ifindex } = cloning;
     let unsent = lane.offered;
-    if pump::address(lane, packet).is_none() {
+    if pump::address(lane, packet, false).is_none() {
         return 0;
     }
     // SAFETY: the kernel passed this context, and no reference into the packet is alive.

@@ -12,7 +12,7 @@ use floorcast_plan::pump::{IDLE_FAN, fan_index};
 
 use crate::frame::{Packet, Xdp};
 use crate::ingress::{self, Outcome};
-use crate::maps::{self, Addressed, BULK, DOORS, FANS};
+use crate::maps::{self, Addressed, BULK, FANS};
 use crate::pump::{self, Baton};
 use crate::verifier::opaque;
 
@@ -64,11 +64,10 @@ fn xdp_copy(context: XdpContext) -> u32 {
 #[inline(always)]
 fn address(packet: &mut Xdp) -> Option<()> {
     let token = packet.token()?;
-    if DOORS.get(token.lane)?.baton.get() != token.baton {
-        return None;
-    }
-    // SAFETY: the frame is a copy of the one that holds the baton, on the same CPU.
-    let seat = pump::address(unsafe { maps::lane(token.lane) }?, packet)?;
+    // SAFETY: the frame is a copy of the one that holds the baton, on the same CPU. If that was
+    // given up for lost meanwhile, only the baton is read.
+    let lane = unsafe { maps::lane(token.lane) }.filter(|lane| lane.baton == token.baton)?;
+    let seat = pump::address(lane, packet, true)?;
     // SAFETY: this is the program's only use of it.
     let bulk = &mut unsafe { maps::scratch() }?.bulk;
     *bulk.copies.get_mut(opaque(bulk.len as usize))? = Addressed { lane: token.lane, seat };

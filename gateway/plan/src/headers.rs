@@ -58,78 +58,110 @@ impl Shape {
     }
 }
 
-/// Writes the headers of a copy, and the first bytes of its payload, which may be the listener's own.
-#[inline(always)]
-pub fn write(
-    frame: &mut impl FrameMut,
-    shape: Shape,
-    link: &Link,
-    to: &Destination,
-    envelope: &Envelope,
-    head: &Head,
-) -> Option<()> {
-    let ether_type = if shape.ipv6 { IPV6 } else { IPV4 };
-    let ethernet: &mut [u8; 18] = frame.bytes(0)?;
-    put::<0, 6, _>(ethernet, at::<0, 6, _>(&to.mac.get().to_ne_bytes()));
-    put::<6, 6, _>(ethernet, at::<0, 6, _>(&link.mac.get().to_ne_bytes()));
-    let offset = if shape.vlan == 0 {
-        put::<12, 2, _>(ethernet, ether_type.to_be_bytes());
-        14
-    } else {
-        // The priority code point is the class selector of the DSCP.
-        let control = u16::from(envelope.tos >> 5) << 13 | shape.vlan;
-        put::<12, 2, _>(ethernet, VLAN.to_be_bytes());
-        put::<14, 2, _>(ethernet, control.to_be_bytes());
-        put::<16, 2, _>(ethernet, ether_type.to_be_bytes());
-        18
-    };
-    let udp_len = (envelope.len as u16).wrapping_add(8);
-    let ttl = link.ttl.get() as u8;
-    let (address_sum, offset) = if shape.ipv6 {
-        (ipv6(frame.bytes(offset)?, to, envelope.tos, ttl, udp_len), offset + 40)
-    } else {
-        // Routers may fragment, so packets that are in flight together need different ids.
-        let id = (envelope.at >> 10) as u16;
-        (ipv4(frame.bytes(offset)?, to, envelope.tos, ttl, udp_len, id), offset + 20)
-    };
-
-    let ports = to.ports.get();
-    let sum = address_sum
-        + checksum::of_protocol_and_length(udp_len)
-        + u64::from(ports)
-        + u64::from(udp_len.to_be())
-        + head.payload_sum;
-    let udp: &mut [u8; 20] = frame.bytes(offset)?;
-    put::<0, 4, _>(udp, ports.to_ne_bytes());
-    put::<4, 2, _>(udp, udp_len.to_be_bytes());
-    // Zero means "no checksum", so a computed zero is sent as all ones (RFC 768).
-    let check = !checksum::fold(sum);
-    put::<6, 2, _>(udp, (if check == 0 { 0xffff } else { check }).to_ne_bytes());
-    put::<8, 12, _>(udp, head.bytes);
-    Some(())
+/// All that the headers of a packet's copies for one row have in common, worked out once.
+#[derive(Debug, Clone, Copy)]
+#[repr(C)]
+pub struct Stencil {
+    mac: u64,
+    /// The sum of `ip`.
+    ip_sum: u64,
+    /// The sum of the payload, and of all in the UDP and pseudo-headers but addresses and ports.
+    udp_sum: u64,
+    /// The IP header up to the addresses, with no checksum. IPv6 uses two words.
+    ip: [u32; 3],
+    /// The 802.1Q tag's control word, or 0.
+    tag: u32,
+    udp_len: u32,
+    ipv6: u32,
 }
 
-/// Returns the sum of the two addresses.
-#[inline(always)]
-fn ipv4(header: &mut [u8; 20], to: &Destination, tos: u8, ttl: u8, udp_len: u16, id: u16) -> u64 {
-    let (local, remote) = (to.local.v4(), to.remote.v4());
-    let first = (0x45 << 24 | u32::from(tos) << 16 | u32::from(udp_len.wrapping_add(20))).to_be();
-    let second = (u32::from(id) << 16).to_be();
-    let third = (u32::from(ttl) << 24 | u32::from(UDP) << 16).to_be();
-    let words = [first, second, third, local, remote];
-    *header = bytemuck::cast(words);
-    put::<10, 2, _>(header, (!checksum::fold(checksum::of_words(words))).to_ne_bytes());
-    checksum::of_words([local, remote])
-}
+impl Stencil {
+    /// That of a packet's copies in one shape, on one link.
+    #[inline(always)]
+    pub fn new(shape: Shape, link: &Link, envelope: &Envelope) -> Self {
+        let udp_len = (envelope.len as u16).wrapping_add(8);
+        let (tos, ttl, udp) = (u32::from(envelope.tos), link.ttl.get() & 0xff, u32::from(UDP));
+        let ip = if shape.ipv6 {
+            [6 << 28 | tos << 20, u32::from(udp_len) << 16 | udp << 8 | ttl, 0]
+        } else {
+            // Routers may fragment, so packets that are in flight together need different ids.
+            let id = u32::from((envelope.at >> 10) as u16);
+            [
+                0x45 << 24 | tos << 16 | u32::from(udp_len.wrapping_add(20)),
+                id << 16,
+                ttl << 24 | udp << 16,
+            ]
+        };
+        let ip = [ip[0].to_be(), ip[1].to_be(), ip[2].to_be()];
+        Self {
+            mac: link.mac.get(),
+            ip_sum: checksum::of_words(ip),
+            udp_sum: checksum::of_protocol_and_length(udp_len)
+                + u64::from(udp_len.to_be())
+                + u64::from(envelope.sum),
+            ip,
+            // The priority code point is the class selector of the DSCP.
+            tag: if shape.vlan == 0 { 0 } else { (tos >> 5) << 13 | u32::from(shape.vlan) },
+            udp_len: udp_len.into(),
+            ipv6: shape.ipv6.into(),
+        }
+    }
 
-/// Returns the sum of the two addresses.
-#[inline(always)]
-fn ipv6(header: &mut [u8; 40], to: &Destination, tos: u8, ttl: u8, udp_len: u16) -> u64 {
-    let (local, remote) = (to.local.get(), to.remote.get());
-    put::<0, 4, _>(header, (6 << 28 | u32::from(tos) << 20).to_be_bytes());
-    put::<4, 2, _>(header, udp_len.to_be_bytes());
-    put::<6, 2, _>(header, [UDP, ttl]);
-    put::<8, 16, _>(header, bytemuck::cast(local));
-    put::<24, 16, _>(header, bytemuck::cast(remote));
-    checksum::of_words(local.0) + checksum::of_words(remote.0)
+    /// Writes the headers of a copy, and `head` over the start of its payload if one is given.
+    #[inline(always)]
+    pub fn write(
+        &self,
+        frame: &mut impl FrameMut,
+        to: &Destination,
+        head: Option<&Head>,
+    ) -> Option<()> {
+        let ether_type = if self.ipv6 == 0 { IPV4 } else { IPV6 };
+        let ethernet: &mut [u8; 18] = frame.bytes(0)?;
+        put::<0, 6, _>(ethernet, at::<0, 6, _>(&to.mac.get().to_ne_bytes()));
+        put::<6, 6, _>(ethernet, at::<0, 6, _>(&self.mac.to_ne_bytes()));
+        let offset = if self.tag == 0 {
+            put::<12, 2, _>(ethernet, ether_type.to_be_bytes());
+            14
+        } else {
+            put::<12, 4, _>(ethernet, (u32::from(VLAN) << 16 | self.tag).to_be_bytes());
+            put::<16, 2, _>(ethernet, ether_type.to_be_bytes());
+            18
+        };
+        if self.ipv6 == 0 {
+            let headers: &mut [u8; 40] = frame.bytes(offset)?;
+            let addresses = [to.local.v4(), to.remote.v4()];
+            let sum = checksum::of_words(addresses);
+            put::<0, 12, _>(headers, bytemuck::cast(self.ip));
+            put::<10, 2, _>(headers, (!checksum::fold(self.ip_sum + sum)).to_ne_bytes());
+            put::<12, 8, _>(headers, bytemuck::cast(addresses));
+            self.udp(headers.last_chunk_mut()?, to, sum, head);
+        } else {
+            let headers: &mut [u8; 60] = frame.bytes(offset)?;
+            let (local, remote) = (to.local.get(), to.remote.get());
+            put::<0, 8, _>(headers, bytemuck::cast([self.ip[0], self.ip[1]]));
+            put::<8, 32, _>(headers, bytemuck::cast([local, remote]));
+            self.udp(
+                headers.last_chunk_mut()?,
+                to,
+                checksum::of_words(local.0) + checksum::of_words(remote.0),
+                head,
+            );
+        }
+        Some(())
+    }
+
+    #[inline(always)]
+    fn udp(&self, bytes: &mut [u8; 20], to: &Destination, address_sum: u64, head: Option<&Head>) {
+        let ports = to.ports.get();
+        let check = !checksum::fold(
+            self.udp_sum + address_sum + u64::from(ports) + head.map_or(0, |head| head.sum_change),
+        );
+        put::<0, 4, _>(bytes, ports.to_ne_bytes());
+        put::<4, 2, _>(bytes, (self.udp_len as u16).to_be_bytes());
+        // Zero means "no checksum", so a computed zero is sent as all ones (RFC 768).
+        put::<6, 2, _>(bytes, (if check == 0 { 0xffff } else { check }).to_ne_bytes());
+        if let Some(head) = head {
+            put::<8, 12, _>(bytes, head.bytes);
+        }
+    }
 }

@@ -1,6 +1,7 @@
 //! What the daemon shares with the kernel's pump, which copies queued packets a row at a time.
 //! `docs/architecture.md` explains the mechanism.
 
+use crate::headers::Stencil;
 use crate::job::Portion;
 use crate::tables::{MAX_LINKS, SEATS};
 use crate::{Long, MILLISECOND, at, put};
@@ -40,6 +41,8 @@ pub struct Door {
 #[derive(Debug)]
 #[repr(C)]
 pub struct Lane {
+    /// The baton of this turn.
+    pub baton: u64,
     /// The seats of this turn for which no copy has been addressed yet.
     pub offered: u64,
     /// The seats of this turn whose copies must be made again.
@@ -50,6 +53,8 @@ pub struct Lane {
     pub taken: u32,
     /// How many it refused with an error, which asking again would not change.
     pub failed: u32,
+    /// The headers of this turn.
+    pub stencil: Stencil,
     /// The job and the row in hand; its row is 0 between jobs.
     pub portion: Portion,
 }

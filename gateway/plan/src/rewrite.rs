@@ -62,8 +62,8 @@ impl Rewrite {
 pub struct Head {
     /// The bytes.
     pub bytes: [u8; 12],
-    /// The sum of the whole payload with these bytes in it, not yet folded.
-    pub payload_sum: u64,
+    /// What they add to the payload's sum, not yet folded.
+    pub sum_change: u64,
 }
 
 /// Makes a listener's head from the talker's; `None` if its one stream is carrying someone else.
@@ -78,7 +78,7 @@ pub fn head(
     let rewrite = Rewrite(to.rewrite.get());
     let mut bytes = original;
     if rewrite == Rewrite::default() {
-        return Some(Head { bytes, payload_sum: envelope.sum.into() });
+        return Some(Head { bytes, sum_change: 0 });
     }
     if let Some(number) = rewrite.number(envelope.content) {
         bytes[1] = bytes[1] & MARKER | number;
@@ -90,8 +90,9 @@ pub fn head(
         splice(&leg.stream, envelope, &mut bytes);
     }
     let [a, b, c]: [u32; 3] = bytemuck::cast(original);
-    let change = checksum::of_words([!a, !b, !c]) + checksum::of_words::<3>(bytemuck::cast(bytes));
-    Some(Head { bytes, payload_sum: u64::from(envelope.sum) + change })
+    let sum_change =
+        checksum::of_words([!a, !b, !c]) + checksum::of_words::<3>(bytemuck::cast(bytes));
+    Some(Head { bytes, sum_change })
 }
 
 /// Gives the stream to the packet's talker, unless it carries another who still has the floor. The

@@ -3,9 +3,8 @@
 use std::net::{IpAddr, Ipv6Addr};
 
 use etherparse::{NetSlice, SlicedPacket, TransportSlice};
-use floorcast_plan::headers::{self, Shape};
+use floorcast_plan::headers::{Shape, Stencil};
 use floorcast_plan::job::Envelope;
-use floorcast_plan::rewrite::Head;
 use floorcast_plan::tables::{Destination, Link, Source, pack_mac};
 use floorcast_plan::{checksum, parse};
 use proptest::prelude::*;
@@ -41,10 +40,9 @@ proptest! {
         to.mac.set(pack_mac(mac));
         to.ports.set(Destination::pack_ports(from_port, to_port));
         let sum = checksum::of_bytes(&payload);
-        let envelope = Envelope { len: payload.len() as u32, ..Envelope::default() };
-        let head = Head { bytes: *payload.first_chunk().unwrap(), payload_sum: sum.into() };
+        let envelope = Envelope { len: payload.len() as u32, sum: sum.into(), ..Envelope::default() };
         let mut frame = [vec![0; shape.payload_offset()], payload.clone()].concat();
-        headers::write(&mut &mut frame[..], shape, &Link::default(), &to, &envelope, &head).unwrap();
+        Stencil::new(shape, &Link::default(), &envelope).write(&mut &mut frame[..], &to, None).unwrap();
 
         let sliced = SlicedPacket::from_ethernet(&frame).unwrap();
         let Some(TransportSlice::Udp(udp)) = &sliced.transport else { panic!("not UDP") };

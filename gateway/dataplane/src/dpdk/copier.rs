@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use floorcast_dpdk::{Burst, Pool, Port};
-use floorcast_plan::headers::{self, Shape};
+use floorcast_plan::headers::{Shape, Stencil};
 use floorcast_plan::job::Envelope;
 use floorcast_plan::tables::{Link, Row};
 use floorcast_plan::{Counter, checksum, rewrite, select};
@@ -132,10 +132,10 @@ impl Copier {
             self.counters.add(Counter::Overlap, head.is_none().into());
             Some((to, head?))
         });
-        let mut made = 0;
+        let (stencil, mut made) = (Stencil::new(shape, link, envelope), 0);
         for ((to, head), mut frame) in listeners.zip(self.burst.frames()) {
             frame[start..].copy_from_slice(own);
-            headers::write(&mut frame, shape, link, to, envelope, &head)?;
+            stencil.write(&mut frame, to, Some(&head))?;
             made += 1;
         }
         self.burst.truncate(made);
