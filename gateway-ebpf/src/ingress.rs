@@ -2,7 +2,7 @@
 
 use core::ptr;
 
-use aya_ebpf::helpers::generated::{bpf_csum_diff, bpf_ktime_get_ns};
+use aya_ebpf::helpers::generated::bpf_csum_diff;
 use floorcast_plan::admit::{Action, Sender};
 use floorcast_plan::job::{Envelope, Job, MAX_PAYLOAD, News};
 use floorcast_plan::parse::{self, Datagram};
@@ -12,6 +12,7 @@ use floorcast_plan::{Counter, checksum};
 
 use crate::frame::Packet;
 use crate::maps::{self, LANE_COUNT, LINKS, Letter, Plan, count};
+use crate::pump;
 use crate::verifier::{bounded, opaque};
 
 pub enum Outcome {
@@ -61,9 +62,7 @@ fn admit(packet: &impl Packet, datagram: &Datagram, role: u32) -> Result<Outcome
     // SAFETY: nothing else in the ingress programs takes the scratch memory.
     let scratch = unsafe { maps::scratch() }.ok_or(Counter::Backlog)?;
     let job = &mut scratch.whole.job;
-    // SAFETY: the helper has no preconditions.
-    job.envelope =
-        Envelope { at: unsafe { bpf_ktime_get_ns() }, len: len as u32, ..Envelope::default() };
+    job.envelope = Envelope { at: pump::now(), len: len as u32, ..Envelope::default() };
     if len != 0 && !packet.load(datagram.offset.into(), len, &mut job.payload) {
         return Err(Counter::BadHeader);
     }
