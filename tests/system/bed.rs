@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use floorcast_client::capture::Datagram;
 use floorcast_rig::{Gateway, Member, Namespace, Network, Tap, eventually, rtp};
+use floorcast_wire::floor::Kind;
 use serde_json::{Value, json};
 
 use crate::{BINARY, Outcome};
@@ -151,6 +152,8 @@ impl Bed {
     /// Alice, who has the floor, and Bob.
     pub fn alice_talks_to_bob(&self) -> Result<(Member, Member)> {
         let (alice, bob) = (self.join("alice")?, self.join("bob")?);
+        // Her first message waits for ARP, and the grant could overtake it.
+        alice.expect(Kind::Idle)?;
         alice.take_floor()?;
         Ok((alice, bob))
     }

@@ -250,8 +250,11 @@ fn a_jammed_lane_spills_and_does_not_hold_up_a_grant(plane: Plane) -> Outcome {
 fn a_port_that_takes_nothing_is_waited_for_and_then_counted(plane: Plane) -> Outcome {
     let bed = Bed::new(plane)?;
     let (talker, listeners) = (bed.join("talker")?, bed.crowd(70)?);
-    let (host, before) = (&bed.network.gateway, 71);
-    bed.counts("sent/floor", before)?;
+    let host = &bed.network.gateway;
+    let before = eventually("everyone has been told that the floor is idle", || {
+        let sent = bed.gateway.count(None, "sent/floor")?;
+        Ok((sent + bed.gateway.count(None, "detours/unresolved")? == 71).then_some(sent))
+    })?;
     host.run("ip link set gw0-port down")?;
     bed.gateway.send("POST", "/v1/calls/c/floor/request", json!({"leg": "talker"}))?.ok()?;
     eventually("the port has been given up", || {

@@ -88,14 +88,15 @@ impl Poller {
         loop {
             let (now, mut work) = (Instant::now(), 0);
             for index in 0..self.stand_ins.len() {
+                // First, since what waited there for a next hop is older than what comes next.
+                if now >= host_due {
+                    work += self.send_for_host(index);
+                }
                 arrivals.receive(&self.copier.outlets[index].port);
                 // After receiving, so that a leg made before its packet was sent is known by now.
                 let Some(commands) = self.obey() else { return };
                 work += commands + arrivals.len();
                 arrivals.frames().for_each(|frame| self.receive(index, frame));
-                if now >= host_due {
-                    work += self.send_for_host(index);
-                }
             }
             if now >= host_due {
                 host_due = now + HOST_EVERY;
