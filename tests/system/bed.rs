@@ -175,7 +175,7 @@ impl Bed {
         Ok(())
     }
 
-    fn status(&self) -> String {
+    pub fn status(&self) -> String {
         self.gateway.get("/v1/status").map(|status| status["paths"].to_string()).unwrap_or_default()
     }
 

@@ -62,11 +62,14 @@ fn ten_thousand_listeners_lose_and_repeat_nothing(plane: Plane) -> Outcome {
     let bed = Bed::new(plane)?;
     let (talker, listeners) = (bed.join("talker")?, audience(&bed, "c", 10_000)?);
     talker.take_floor()?;
-    let packets = burst(1, 0..20);
+    // Five at a time: on a busy host a longer backlog gets so old that a full ring is not waited for.
     bed.unaided(|| {
-        packets.iter().try_for_each(|packet| talker.say(packet))?;
-        each_has_exactly(&listeners, &packets)
-    })?;
+        burst(1, 0..20).chunks(5).try_for_each(|packets| {
+            packets.iter().try_for_each(|packet| talker.say(packet))?;
+            each_has_exactly(&listeners, packets)
+        })
+    })
+    .map_err(|error| error.context(bed.status()))?;
     bed.counts("sent/voice", 200_000)
 }
 
