@@ -47,8 +47,7 @@ struct Remote {
 }
 
 pub fn run(options: &Options, effort: Effort) -> anyhow::Result<Outcome> {
-    let token = options.token_file.as_ref().map(std::fs::read_to_string).transpose()?;
-    let api = Api::new(&options.api, token.map(|token| token.trim().to_owned()));
+    let api = Api::with_token_file(&options.api, options.token_file.as_deref())?;
     let load = Load::new(Sink::attach(&Namespace::default(), &options.interface, !options.tc)?, 1);
     let case = Case::fan_out(options.fan_out, false, 1);
     let contender =

@@ -106,10 +106,8 @@ impl fmt::Display for Outcome {
                 row.memory_bytes.map(|bytes| (bytes >> 20).to_string()).unwrap_or_default(),
             )?;
         }
-        let paced =
+        let mut paced =
             self.rows.iter().filter_map(|row| self.rate_cells(row, |row| row.at_speech_pace));
-        paced
-            .into_iter()
-            .try_for_each(|cells| writeln!(f, "| {} at 50/s | {cells} | | | | | | |", self.case))
+        paced.try_for_each(|cells| writeln!(f, "| {} at 50/s | {cells} | | | | | | |", self.case))
     }
 }

@@ -1,6 +1,7 @@
 //! A gateway's HTTP API.
 
 use std::io::{BufRead, BufReader};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
@@ -47,6 +48,14 @@ impl Api {
         let agent = config.timeout_connect(patience).timeout_recv_response(patience).build().into();
         let scheme = if base.contains("://") { "" } else { "http://" };
         Self { agent, base: format!("{scheme}{}", base.trim_end_matches('/')), token }
+    }
+
+    /// Like [`Self::new`], with the token read from a file.
+    pub fn with_token_file(base: &str, path: Option<&Path>) -> anyhow::Result<Self> {
+        let read = |path: &Path| {
+            std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))
+        };
+        Ok(Self::new(base, path.map(read).transpose()?.map(|token| token.trim().to_owned())))
     }
 
     /// Makes a request.

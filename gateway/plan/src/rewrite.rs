@@ -4,6 +4,9 @@ use crate::job::{Audience, Envelope};
 use crate::tables::{Destination, Stream, Tables};
 use crate::{MILLISECOND, at, checksum, put};
 
+/// The length of a [`Head`]: the fixed part of an RTP header.
+pub const HEAD_LEN: usize = 12;
+
 const MARKER: u8 = 0x80;
 /// The least that a stream's clock advances between two bursts: one speech frame.
 const LEAST_GAP_MS: u64 = 20;
@@ -61,7 +64,7 @@ impl Rewrite {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Head {
     /// The bytes.
-    pub bytes: [u8; 12],
+    pub bytes: [u8; HEAD_LEN],
     /// What they add to the payload's sum, not yet folded.
     pub sum_change: u64,
 }
@@ -73,7 +76,7 @@ pub fn head(
     tables: &impl Tables,
     to: &Destination,
     envelope: &Envelope,
-    original: [u8; 12],
+    original: [u8; HEAD_LEN],
 ) -> Option<Head> {
     let rewrite = Rewrite(to.rewrite.get());
     let mut bytes = original;
@@ -114,7 +117,7 @@ fn claim(tables: &impl Tables, stream: &Stream, envelope: &Envelope) -> Option<(
 
 /// Shifts a burst by constant offsets, so that loss and reordering within it stay visible.
 #[inline(always)]
-fn splice(stream: &Stream, envelope: &Envelope, header: &mut [u8; 12]) {
+fn splice(stream: &Stream, envelope: &Envelope, header: &mut [u8; HEAD_LEN]) {
     let sequence = u16::from_be_bytes(at::<2, 2, _>(header));
     let timestamp = u32::from_be_bytes(at::<4, 4, _>(header));
     let last_sequence = stream.last_sequence.get() as u16;

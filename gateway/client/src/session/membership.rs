@@ -32,10 +32,7 @@ pub struct Membership {
 
 impl Membership {
     pub fn join(options: &Options) -> anyhow::Result<Self> {
-        let token = options.token_file.as_ref().map(|path| {
-            std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))
-        });
-        let api = Api::new(&options.api, token.transpose()?.map(|token| token.trim().to_owned()));
+        let api = Api::with_token_file(&options.api, options.token_file.as_deref())?;
         let status = api.get("/v1/status")?;
         let ip = options.bind.map_or_else(|| own_address(&status), Ok)?;
         let bind = || UdpSocket::bind((ip, 0)).with_context(|| format!("cannot receive on {ip}"));

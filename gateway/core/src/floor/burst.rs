@@ -279,7 +279,7 @@ impl Floor {
 
     pub(super) fn close_tail(&mut self, leg: LegId) {
         if let Some(index) = self.tails.iter().position(|&tail| tail == leg) {
-            self.order(Order::CloseGate(self.tails[index]));
+            self.order(Order::CloseGate(leg));
             self.tails.remove(index);
         }
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use floorcast_dpdk::{Burst, Pool, Port};
 use floorcast_plan::headers::{Shape, Stencil};
 use floorcast_plan::job::Envelope;
+use floorcast_plan::rewrite::HEAD_LEN;
 use floorcast_plan::tables::{Link, Row};
 use floorcast_plan::{Counter, checksum, rewrite, select};
 
@@ -13,8 +14,6 @@ use crate::mailbox::Post;
 use crate::patience::Patience;
 use crate::plan::Memory;
 use crate::socket::Counters;
-
-const HEAD_LEN: usize = 12;
 
 pub struct Outlet {
     pub port: Port,

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floorcast_plan::job::Envelope;
+use floorcast_plan::rewrite::HEAD_LEN;
 use floorcast_plan::tables::{NONE, Row};
 use floorcast_plan::{Counter, rewrite, select};
 use socket2::{SockAddr, Socket};
@@ -17,7 +18,6 @@ use crate::patience::Patience;
 use crate::plan::Memory;
 
 const RETRY_AFTER: Duration = Duration::from_micros(50);
-const HEAD_LEN: usize = 12;
 
 #[derive(Debug)]
 struct Outgoing {
