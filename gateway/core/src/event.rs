@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::floor::Rank;
+use crate::floor::{Level, Rank};
 use crate::value::{Name, Uri};
 
 /// Something that happened in a call.
@@ -52,6 +52,18 @@ pub enum Happening {
     Idle,
     /// Nobody has had the floor for T4.
     Inactive,
+    /// The leg's client answered an MCPC Connect or Disconnect with this Reason Code.
+    Acknowledged { code: u16 },
+    /// The user has put the group or the private call at this level.
+    Condition { level: Level },
+    /// The user has sent the group an emergency alert.
+    Alert,
+    /// That alert is cancelled.
+    AlertCancelled,
+    /// The user is now affiliated to the group.
+    Affiliated,
+    /// The user no longer is.
+    Deaffiliated,
 }
 
 /// Why a request left the queue.
@@ -97,6 +109,12 @@ impl Happening {
             Self::Released { .. } => "released",
             Self::Idle => "idle",
             Self::Inactive => "inactive",
+            Self::Acknowledged { .. } => "acknowledged",
+            Self::Condition { .. } => "condition",
+            Self::Alert => "alert",
+            Self::AlertCancelled => "alert_cancelled",
+            Self::Affiliated => "affiliated",
+            Self::Deaffiliated => "deaffiliated",
         }
     }
 }

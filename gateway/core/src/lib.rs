@@ -11,12 +11,13 @@ pub mod plane;
 pub mod spec;
 mod switchboard;
 mod time;
+pub mod timers;
 pub mod value;
 pub mod view;
 
 pub use error::Error;
 pub use switchboard::{Limits, Put, Switchboard};
-pub use time::Time;
+pub use time::{Clock, Stamp, Time};
 
 /// Identifies a call. Never reused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -20,6 +20,7 @@ pub trait Plane {
     fn remove_call(&mut self, call: CallId);
 
     /// Adds a leg, which receives nothing until its first [`Order::Standing`], or changes one.
+    /// One that is moved to another call keeps its ports.
     fn put_leg(&mut self, call: CallId, leg: LegId, spec: &LegSpec) -> Result<(), Error>;
 
     /// Removes a leg.
@@ -50,6 +51,8 @@ pub enum Order {
     Bar(Bar),
     /// Send a floor message. A leg receives its messages in the order they were given.
     Send(Recipients, Message),
+    /// Send this datagram on the floor channel, in order with those.
+    Transmit(Recipients, Vec<u8>),
 }
 
 /// The terms on which a leg's voice is forwarded.
@@ -135,6 +138,8 @@ pub enum Signal {
     Floor(Vec<u8>),
     /// It sent this RTCP datagram to its media port.
     Rtcp(Vec<u8>),
+    /// It has a talk key, and sent this RTP packet with a telephone event.
+    Dtmf(Vec<u8>),
     /// The first packet of its burst passed at this time.
     VoiceBegan(Time),
     /// It sends voice to a closed gate.

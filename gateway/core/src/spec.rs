@@ -2,11 +2,13 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use crate::Error;
 use crate::floor::{Hears, Level, Policy, Profile, Rank};
-use crate::value::{Bounded, Uri, object};
+use crate::value::{Bounded, Key, Uri, object};
 
 /// A call.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,13 +40,23 @@ pub struct CallSpec {
 }
 
 impl CallSpec {
+    /// A call with every default.
+    pub fn new(group: Uri) -> Self {
+        with_defaults(json!({"group": group}))
+    }
+
     /// Checks what no single field shows.
     pub fn check(&self) -> Result<(), Error> {
         self.floor.check()
     }
 }
 
-fn preset<const MIN: u32, const MAX: u32, const VALUE: u32>() -> Bounded<MIN, MAX> {
+/// Settings as they are read from nothing but their required fields.
+pub(crate) fn with_defaults<T: DeserializeOwned>(required: Value) -> T {
+    serde_json::from_value(required).expect("the required fields are given, and were checked")
+}
+
+pub(crate) fn preset<const MIN: u32, const MAX: u32, const VALUE: u32>() -> Bounded<MIN, MAX> {
     Bounded::clamped(VALUE)
 }
 
@@ -98,6 +110,8 @@ pub struct LegSpec {
     /// It receives one SSRC, sequence and clock, whoever talks.
     #[serde(default)]
     pub continuous_stream: bool,
+    /// The DTMF key with which it asks for the floor and gives it up. Its DTMF is not forwarded.
+    pub talk_key: Option<Key>,
 }
 
 /// Which source addresses may take the place of a leg's signalled ones.
@@ -124,6 +138,11 @@ pub struct PayloadTypes {
 }
 
 impl LegSpec {
+    /// A leg with every default.
+    pub fn new(user: Uri, media: SocketAddr) -> Self {
+        with_defaults(json!({"user": user, "media": media}))
+    }
+
     /// Whether the leg is on hold, in either of the ways that SDP says so.
     pub fn on_hold(&self) -> bool {
         self.inactive || self.media.ip().is_unspecified()

@@ -32,6 +32,11 @@ impl<const MIN: u32, const MAX: u32> Bounded<MIN, MAX> {
     pub fn duration(self) -> Duration {
         Duration::from_millis(self.0.into())
     }
+
+    /// The same, where 0 means that there is no limit.
+    pub fn limit(self) -> Option<Duration> {
+        (self.0 != 0).then(|| self.duration())
+    }
 }
 
 impl<const MIN: u32, const MAX: u32> FromStr for Bounded<MIN, MAX> {
@@ -93,6 +98,60 @@ pub(crate) fn object<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     deserializer.deserialize_map(Object(PhantomData))
 }
 
+/// The default of a setting that is on.
+pub(crate) fn yes() -> bool {
+    true
+}
+
+/// Text that stays out of logs.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Secret(String);
+
+impl Secret {
+    /// The text.
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+}
+
+impl From<String> for Secret {
+    fn from(text: String) -> Self {
+        Self(text)
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(secret)")
+    }
+}
+
+/// A key of a telephone.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Key(char);
+
+impl Default for Key {
+    fn default() -> Self {
+        Self('*')
+    }
+}
+
+impl PartialEq<char> for Key {
+    fn eq(&self, other: &char) -> bool {
+        self.0 == *other
+    }
+}
+
+impl TryFrom<String> for Key {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let key = text.parse().ok().filter(|&key| floorcast_wire::dtmf::is_key(key));
+        key.map(Self).ok_or("expected one of 0 to 9, *, # and A to D")
+    }
+}
+
 /// Defines cheaply cloned text that has passed a check.
 macro_rules! checked_text {
     ($(#[$doc:meta])* $name:ident, $check:ident) => {
@@ -139,13 +198,26 @@ macro_rules! checked_text {
 }
 
 checked_text! {
-    /// The operator's name for a call or a leg.
+    /// The operator's name for a call, a leg, a user or a group.
     Name, check_name
 }
 
 checked_text! {
     /// An MCPTT ID or group ID, short enough for a floor control field.
     Uri, check_uri
+}
+
+checked_text! {
+    /// A few words that people read.
+    Label, check_label
+}
+
+fn check_label(text: &str) -> Result<(), &'static str> {
+    // The last two are not characters of XML.
+    let plain = !text.contains(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'));
+    (text.len() <= 128 && plain)
+        .then_some(())
+        .ok_or("expected up to 128 bytes of text, without control characters")
 }
 
 fn check_name(text: &str) -> Result<(), &'static str> {

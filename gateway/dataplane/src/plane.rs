@@ -8,7 +8,7 @@ use floorcast_core::spec::{CallSpec, LegSpec};
 use floorcast_core::{CallId, Error, LegId, Time};
 use floorcast_plan::Counter;
 use floorcast_plan::job::News;
-use floorcast_wire::floor::{DenyCause, Message};
+use floorcast_wire::floor::DenyCause;
 use nix::sys::epoll::{EpollEvent, EpollFlags, EpollTimeout};
 
 use crate::addresses::Addresses;
@@ -179,6 +179,7 @@ impl DataPlane {
         let signal = match news {
             News::Floor => Signal::Floor(datagram),
             News::Rtcp => Signal::Rtcp(datagram),
+            News::Dtmf => Signal::Dtmf(datagram),
             News::VoiceBegan => Signal::VoiceBegan(Time(report.at)),
             News::VoiceMoved => return,
             News::StrayVoice => Signal::StrayVoice,
@@ -190,11 +191,10 @@ impl DataPlane {
 
     /// Every message is offered to the fast path, even one for a single leg, since a message
     /// sent around it could overtake a notice that is still being copied.
-    fn send(&mut self, call: CallId, to: Recipients, message: &Message) {
-        let payload = message.encode();
-        let Some(envelope) = self.writer.envelope(call, to, &payload, now()) else { return };
-        if !self.fast.as_mut().is_some_and(|fast| fast.submit(&envelope, &payload)) {
-            self.receiver.sender.deliver(&envelope, &payload);
+    fn send(&mut self, call: CallId, to: Recipients, payload: &[u8]) {
+        let Some(envelope) = self.writer.envelope(call, to, payload, now()) else { return };
+        if !self.fast.as_mut().is_some_and(|fast| fast.submit(&envelope, payload)) {
+            self.receiver.sender.deliver(&envelope, payload);
         }
     }
 }
@@ -262,7 +262,8 @@ impl Plane for DataPlane {
             Order::CloseGate(leg) => self.writer.set_gate(leg, None, false),
             Order::Standing(leg, standing) => self.writer.set_standing(leg, standing),
             Order::Bar(bar) => self.writer.set_bar(call, bar),
-            Order::Send(to, message) => self.send(call, to, &message),
+            Order::Send(to, message) => self.send(call, to, &message.encode()),
+            Order::Transmit(to, datagram) => self.send(call, to, &datagram),
         }
     }
 

@@ -4,7 +4,7 @@
 //! opened, polices rates, and denies a request whose answer the arbiter has already published.
 
 use crate::job::{Audience, Envelope, News, Report};
-use crate::rewrite::Rewrite;
+use crate::rewrite::{Content, Rewrite};
 use crate::tables::{Address, Call, Channel, Leg, Port, Source, Tables};
 use crate::{Counter, Long, MILLISECOND, at, put};
 
@@ -141,6 +141,15 @@ impl<'a> Sender<'a> {
         if !is_rtp(start, envelope.len) {
             return Verdict::drop(Counter::NotRtp);
         }
+        let (numbering, payload_type) = (Rewrite(self.leg.numbering.get()), start[1] & 0x7f);
+        let content = numbering.content(payload_type);
+        if numbering.is_keyed() && content == Content::Dtmf {
+            return if conforms(&self.leg.control_due, self.call.control_interval.get(), now) {
+                Verdict::tell(News::Dtmf, Counter::DtmfIn)
+            } else {
+                Verdict::drop(Counter::FloorRate)
+            };
+        }
         let is_open = now < gate.until.get();
         let first = gate.first.get();
         if !is_open || (first != 0 && now >= first + gate.limit.get()) {
@@ -157,10 +166,9 @@ impl<'a> Sender<'a> {
             (first, self.unlatched.then_some(News::VoiceMoved))
         };
 
-        let payload_type = start[1] & 0x7f;
         let tos = if gate.urgent.get() == 0 { &self.call.tos } else { &self.call.urgent_tos };
         self.address(envelope, Channel::Voice, gate.audience.get() as u8, tos.get());
-        envelope.content = Rewrite(self.leg.numbering.get()).content(payload_type) as u8;
+        envelope.content = content as u8;
         envelope.burst = began as u32 ^ u32::from_ne_bytes(at::<8, 4, _>(start));
         envelope.clock_rate =
             if payload_type < 96 { STATIC_CLOCK_RATE } else { self.call.clock_rate.get() };

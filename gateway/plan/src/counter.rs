@@ -29,6 +29,8 @@ counters! {
         FloorIn "floor",
         /// RTCP datagrams passed to the daemon.
         RtcpIn "rtcp",
+        /// Telephone events passed to the daemon, from legs with a talk key.
+        DtmfIn "dtmf",
     }
     SENT {
         /// Copies of voice that the driver or socket accepted.

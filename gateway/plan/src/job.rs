@@ -105,20 +105,23 @@ pub enum News {
     DeniedTaken = 5,
     /// A request denied because the leg may not talk.
     DeniedReceiveOnly = 6,
+    /// A telephone event from a leg with a talk key, which follows.
+    Dtmf = 7,
 }
 
 impl News {
     /// The news with this number.
     pub fn from_number(number: u8) -> Option<Self> {
         use News::*;
-        let all = [Floor, Rtcp, VoiceBegan, VoiceMoved, StrayVoice, DeniedTaken, DeniedReceiveOnly];
+        let all =
+            [Floor, Rtcp, VoiceBegan, VoiceMoved, StrayVoice, DeniedTaken, DeniedReceiveOnly, Dtmf];
         all.into_iter().find(|&news| news as u8 == number)
     }
 
     /// Whether the datagram goes with it.
     #[inline(always)]
     pub fn has_datagram(self) -> bool {
-        matches!(self, Self::Floor | Self::Rtcp)
+        matches!(self, Self::Floor | Self::Rtcp | Self::Dtmf)
     }
 }
 

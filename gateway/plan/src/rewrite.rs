@@ -29,11 +29,23 @@ pub struct Rewrite(pub u32);
 
 impl Rewrite {
     const DECLARED: u8 = 0x80;
+    const KEYED: u32 = 2;
 
-    /// Packs the settings. Byte 0 is the stream option; the others go by [`Content`].
+    /// Packs the settings. Byte 0 has the options; the others go by [`Content`].
     pub fn new(speech: Option<u8>, dtmf: Option<u8>, continuous: bool) -> Self {
         let byte = |number: Option<u8>| number.map_or(0, |number| number | Self::DECLARED);
         Self(u32::from_le_bytes([continuous.into(), byte(speech), byte(dtmf), 0]))
+    }
+
+    /// The same for a leg whose DTMF is, or is not, meant for the daemon.
+    pub fn keyed(self, is_keyed: bool) -> Self {
+        Self(if is_keyed { self.0 | Self::KEYED } else { self.0 })
+    }
+
+    /// Whether the leg's DTMF is meant for the daemon.
+    #[inline(always)]
+    pub fn is_keyed(self) -> bool {
+        self.0 & Self::KEYED != 0
     }
 
     /// What this leg means by a payload type.

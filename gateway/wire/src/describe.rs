@@ -2,8 +2,8 @@
 
 use crate::Error;
 use crate::floor::{self, DenyCause, Field, Kind, Message, RevokeCause};
+use crate::glossary::{self, Glossary};
 use crate::rtcp::{self, Packet};
-use crate::session::{self, Glossary};
 
 /// Describes each packet of a datagram: a heading, then an indented line for each field.
 pub fn describe(datagram: &[u8]) -> impl Iterator<Item = Result<String, Error>> {
@@ -15,7 +15,7 @@ fn lines(packet: Packet<'_>) -> Result<Vec<String>, Error> {
     if let (rtcp::APP, 3, [b'M', b'C', b'M', b'C', fields @ ..]) =
         (packet.packet_type, packet.subtype, packet.body)
     {
-        return session_lines("MCMC", &session::MCMC, packet.subtype, None, fields);
+        return session_lines("MCMC", &glossary::MCMC, packet.subtype, None, fields);
     }
     let Some(app) = packet.app().transpose()? else {
         let size = 4 + packet.body.len();
@@ -24,9 +24,9 @@ fn lines(packet: Packet<'_>) -> Result<Vec<String>, Error> {
     let name = app.name.escape_ascii().to_string();
     let glossary = match &app.name {
         &floor::NAME => return Ok(floor_lines(&Message::read(app)?)),
-        b"MCPC" => &session::MCPC,
-        b"MCMC" => &session::MCMC,
-        b"MCCP" => &session::MCCP,
+        b"MCPC" => &glossary::MCPC,
+        b"MCMC" => &glossary::MCMC,
+        b"MCCP" => &glossary::MCCP,
         _ => return Ok(vec![format!("RTCP APP packet named {name}, subtype {}", app.subtype)]),
     };
     session_lines(&name, glossary, app.subtype, Some(app.ssrc), app.fields)

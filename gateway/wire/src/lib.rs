@@ -1,15 +1,18 @@
 //! Codecs for MCPTT media plane control (3GPP TS 24.380).
 //!
 //! [`rtcp`] splits a datagram into packets and fields, [`floor`] gives floor control messages
-//! their types, [`report`] reads reception reports, and [`describe`] puts a datagram into words.
+//! their types, [`mcpc`] does so for pre-established sessions, [`report`] reads reception reports,
+//! [`dtmf`] reads key presses, and [`describe`] puts a datagram into words.
 //! No input makes any of them panic.
 #![forbid(unsafe_code)]
 
 mod describe;
+pub mod dtmf;
 pub mod floor;
+mod glossary;
+pub mod mcpc;
 pub mod report;
 pub mod rtcp;
-mod session;
 
 pub use describe::describe;
 

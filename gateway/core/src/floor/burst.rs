@@ -87,7 +87,7 @@ impl Floor {
         };
         let (silence, limit) = (silence.duration(), limit.duration());
         let longest = limit + self.grace();
-        let urgent = rank.level > Level::Normal;
+        let urgent = self.is_urgent(rank);
         let gate = Gate { until: now + silence + longest, limit: longest, audience, urgent };
 
         for timer in [Timer::Inactivity, Timer::IdleRepeat, Timer::Tail(leg)] {
@@ -149,10 +149,20 @@ impl Floor {
         let rank = change(before);
         talker.request.rank = rank;
         if rank.level != before.level {
-            self.amend_gate(leg, |gate| gate.urgent = rank.level > Level::Normal);
-            self.announce_taken(leg);
+            self.remark(leg, rank);
             self.report(leg, Happening::Granted(rank));
         }
+    }
+
+    /// The level of a burst has changed.
+    pub(super) fn remark(&mut self, leg: LegId, rank: Rank) {
+        let urgent = self.is_urgent(rank);
+        self.amend_gate(leg, |gate| gate.urgent = urgent);
+        self.announce_taken(leg);
+    }
+
+    fn is_urgent(&self, rank: Rank) -> bool {
+        rank.level.max(self.policy.level) > Level::Normal
     }
 
     /// T1. Voice does not restart the timer; the timer asks when voice was last seen.

@@ -39,6 +39,11 @@ impl Floor {
         self.settle(now);
     }
 
+    /// Gives up the floor, or the wait for it, on a member's behalf.
+    pub fn handle_release(&mut self, leg: LegId, now: Time) {
+        self.handle_message(leg, &Message::new(Kind::Release, 0), now);
+    }
+
     fn on_request(&mut self, leg: LegId, message: &Message, now: Time) {
         let rank = Rank {
             level: Level::of(message.indicator().unwrap_or_default()),

@@ -2,6 +2,7 @@
 
 use floorcast_wire::floor::{DenyCause, RevokeCause};
 
+use super::burst::Phase;
 use super::{Floor, Hears, Policy, Rank, Timer};
 use crate::event::{Dequeued, Ending, Happening};
 use crate::plane::{Order, Recipients, Refusal, Standing};
@@ -130,6 +131,14 @@ impl Floor {
     pub fn handle_moved(&mut self, leg: LegId) {
         if self.members.contains_key(&leg) && self.talker(leg).is_none() {
             self.tell_state(leg, None);
+        }
+    }
+
+    /// Tells a member again where it stands, since it may not have been ready to hear.
+    pub fn handle_reminder(&mut self, leg: LegId, now: Time) {
+        match self.talker(leg).map(|talker| talker.phase) {
+            Some(Phase::Talking) => self.send_granted(leg, now),
+            _ => self.handle_moved(leg),
         }
     }
 

@@ -188,6 +188,7 @@ impl Floor {
     }
 
     pub(super) fn indicator(&self, level: Level) -> Indicator {
+        let level = level.max(self.policy.level);
         let kind = match (self.policy.broadcast, level) {
             (true, Level::Normal) => Indicator::BROADCAST,
             (true, _) => Indicator::BROADCAST | level.indicator(),

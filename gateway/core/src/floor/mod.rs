@@ -14,7 +14,7 @@ mod queue;
 mod rank;
 #[cfg(test)]
 mod tests;
-mod timers;
+mod timer;
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -25,9 +25,10 @@ pub use rank::{Level, Rank};
 use self::burst::Talker;
 use self::member::Member;
 use self::queue::Queue;
-use self::timers::{Timer, Timers};
+use self::timer::Timer;
 use crate::event::{Dequeued, Ending, Happening};
 use crate::plane::{Activity, Bar, Order};
+use crate::timers::Timers;
 use crate::{LegId, Time};
 
 /// One call's arbiter.
@@ -47,7 +48,7 @@ pub struct Floor {
     tails: Vec<LegId>,
     last_talker: Option<LegId>,
     queue: Queue,
-    timers: Timers,
+    timers: Timers<Timer, Time>,
     /// One counter for the whole call, so that every copy of a notice is the same.
     sequence: u16,
     /// How often Floor Idle has gone out since the last grant; `None` while the members believe
@@ -104,6 +105,7 @@ impl Floor {
         if policy == self.policy {
             return;
         }
+        let has_new_level = policy.level != self.policy.level;
         self.policy = policy;
         for leg in self.members.keys().copied().collect::<Vec<_>>() {
             self.reconcile(leg, now);
@@ -113,19 +115,22 @@ impl Floor {
             self.queue.legs().into_iter().for_each(|leg| _ = self.cancel(leg, Dequeued::Cancelled));
         }
         self.shed_talkers(now);
+        for talker in self.talkers().filter(|_| has_new_level).collect::<Vec<_>>() {
+            self.remark(talker.leg, talker.rank);
+        }
         self.settle(now);
     }
 
     /// Fires the timers that are due. `activity` tells when voice passed a talker's gate.
     pub fn handle_timeout(&mut self, now: Time, activity: impl Fn(LegId) -> Option<Activity>) {
-        while let Some(timer) = self.first_due(now) {
+        while let Some(timer) = self.timers.pop_due(now) {
             self.fire(timer, now, &activity);
         }
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) next has work.
     pub fn next_deadline(&self) -> Option<Time> {
-        self.timers.running().next().map(|(due, _)| due)
+        self.timers.next_deadline()
     }
 
     /// The next thing to do or to report.
@@ -141,10 +146,6 @@ impl Floor {
     /// Who waits, next first.
     pub fn queue(&self) -> impl Iterator<Item = Claimant> {
         self.queue.iter().map(|waiting| waiting.request.claimant())
-    }
-
-    fn first_due(&self, now: Time) -> Option<Timer> {
-        self.timers.running().next().filter(|&(due, _)| due <= now).map(|(_, timer)| timer)
     }
 
     fn fire(&mut self, timer: Timer, now: Time, activity: &impl Fn(LegId) -> Option<Activity>) {

@@ -15,6 +15,8 @@ type Sends = Bounded<1, 100>;
 pub struct Policy {
     /// Only initiators may talk.
     pub broadcast: bool,
+    /// The level of the call as a whole, which marks every message and burst but ranks nobody.
+    pub level: Level,
     /// How many may talk at once.
     pub max_talkers: Bounded<1, 16>,
     /// The priority of a request that names none.
@@ -125,6 +127,7 @@ impl Default for Policy {
     fn default() -> Self {
         Self {
             broadcast: false,
+            level: Level::Normal,
             max_talkers: Bounded::clamped(1),
             default_priority: Bounded::clamped(0),
             pre_emption: PreEmption::Priority,

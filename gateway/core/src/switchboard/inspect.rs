@@ -5,7 +5,7 @@ use std::ops::Bound;
 
 use super::{Call, Limits, Switchboard};
 use crate::floor::Claimant;
-use crate::plane::Plane;
+use crate::plane::{Connection, Plane};
 use crate::value::Name;
 use crate::view::{CallView, Claim, FloorView, LegView, ReceptionView};
 use crate::{Error, LegId, Time};
@@ -24,6 +24,16 @@ impl<P: Plane> Switchboard<P> {
     /// How many legs there are, in all calls.
     pub fn leg_count(&self) -> usize {
         self.legs.len()
+    }
+
+    /// How many legs a call has, if there is such a call.
+    pub fn size_of(&self, call: &str) -> Option<usize> {
+        Some(self.calls[self.names.get(call)?].legs.len())
+    }
+
+    /// How a leg is connected, if there is such a leg.
+    pub fn connection(&self, call: &str, leg: &str) -> Option<Connection> {
+        self.plane.connection(self.leg_id(call, leg).ok()?.1)
     }
 
     /// One call.

@@ -1,23 +1,22 @@
 //! Every call of the gateway, by name.
 
+mod actions;
 mod inspect;
+mod signals;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::mem::replace;
 
-use floorcast_wire::floor::{self as wire, Kind, RevokeCause};
-use floorcast_wire::report::{self, Reception};
+use floorcast_wire::dtmf::Press;
+use floorcast_wire::report::Reception;
 
 use crate::event::{Event, Happening};
-use crate::floor::{Claimant, Floor, Output, Rank};
-use crate::plane::{Plane, Signal};
+use crate::floor::{Floor, Output};
+use crate::plane::Plane;
 use crate::spec::{CallSpec, LegSpec};
 use crate::value::Name;
 use crate::{CallId, Error, LegId, Time};
-
-/// The floor messages of one datagram that are acted on; real stacks bundle two or three.
-const MESSAGES_PER_DATAGRAM: usize = 8;
 
 /// How much the gateway holds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -70,6 +69,8 @@ struct Leg {
     call: CallId,
     spec: LegSpec,
     reception: Option<Reception>,
+    /// Its latest DTMF, newest first.
+    presses: [Option<Press>; 2],
 }
 
 impl<P: Plane> Switchboard<P> {
@@ -161,10 +162,50 @@ impl<P: Plane> Switchboard<P> {
             _ => {}
         }
         let id = existing.unwrap_or_else(|| LegId(self.next_id()));
+        self.seat(call, id, name, spec, now)?;
+        Ok(existing.map_or(Put::Created, |_| Put::Replaced))
+    }
+
+    /// Moves a leg to another call, with new settings and the same ports. If the data plane
+    /// refuses those settings, the leg is in neither call.
+    pub fn move_leg(
+        &mut self,
+        (from, to): (&str, &str),
+        name: &Name,
+        spec: LegSpec,
+        now: Time,
+    ) -> Result<(), Error> {
+        let ((from, id), to) = (self.leg_id(from, name.as_str())?, self.call_id(to)?);
+        spec.check(&self.calls[&to].spec)?;
+        if self.calls[&to].legs.contains_key(name) {
+            return Err(Error::Conflict(format!("there is a leg `{name}` there already")));
+        }
+        self.unseat(from, id, now);
+        self.seat(to, id, name, spec, now).inspect_err(|_| self.plane.remove_leg(id))
+    }
+
+    /// Takes a leg out of its call.
+    pub fn remove_leg(&mut self, call: &str, name: &str, now: Time) -> Result<(), Error> {
+        let (call, id) = self.leg_id(call, name)?;
+        self.unseat(call, id, now);
+        self.plane.remove_leg(id);
+        Ok(())
+    }
+
+    fn seat(
+        &mut self,
+        call: CallId,
+        id: LegId,
+        name: &Name,
+        spec: LegSpec,
+        now: Time,
+    ) -> Result<(), Error> {
         self.plane.put_leg(call, id, &spec)?;
-        let has_moved = self.legs.get(&id).is_some_and(|leg| leg.spec.floor != spec.floor);
+        let before = self.legs.get(&id);
+        let has_moved = before.is_some_and(|leg| leg.spec.floor != spec.floor);
+        let presses = before.map(|leg| leg.presses).unwrap_or_default();
         let (profile, implicit_request) = (spec.profile(), spec.implicit_request);
-        self.legs.insert(id, Leg { name: name.clone(), call, spec, reception: None });
+        self.legs.insert(id, Leg { name: name.clone(), call, spec, reception: None, presses });
         self.calls.entry(call).and_modify(|call| _ = call.legs.insert(name.clone(), id));
         self.drive(call, |floor, _| {
             floor.handle_join(id, profile, implicit_request, now);
@@ -172,99 +213,14 @@ impl<P: Plane> Switchboard<P> {
                 floor.handle_moved(id);
             }
         });
-        Ok(existing.map_or(Put::Created, |_| Put::Replaced))
+        Ok(())
     }
 
-    /// Takes a leg out of its call.
-    pub fn remove_leg(&mut self, call: &str, name: &str, now: Time) -> Result<(), Error> {
-        let (call, id) = self.leg_id(call, name)?;
+    fn unseat(&mut self, call: CallId, id: LegId, now: Time) {
         self.drive(call, |floor, _| floor.handle_leave(id, now));
-        self.plane.remove_leg(id);
-        self.legs.remove(&id);
-        self.calls.entry(call).and_modify(|call| _ = call.legs.remove(name));
-        Ok(())
-    }
-
-    /// Asks for the floor on a leg's behalf. A denial is an error here, as well as a Floor Deny.
-    pub fn request(&mut self, call: &str, leg: &str, rank: Rank, now: Time) -> Result<(), Error> {
-        let (call, leg) = self.leg_id(call, leg)?;
-        let earlier = self.events.len();
-        self.drive(call, |floor, _| floor.handle_request(leg, rank, now));
-        let own = self
-            .events
-            .range(earlier..)
-            .filter(|event| event.leg.as_ref() == Some(&self.legs[&leg].name));
-        match own.map(|event| event.what).next_back() {
-            Some(Happening::Denied { cause, reason }) => {
-                Err(Error::Conflict(format!("denied with cause {cause}: {reason}")))
-            }
-            _ => Ok(()),
+        if let Some(leg) = self.legs.remove(&id) {
+            self.calls.entry(call).and_modify(|call| _ = call.legs.remove(&leg.name));
         }
-    }
-
-    /// Takes the floor from one talker, or from all; after the grace time if `graceful`.
-    pub fn revoke(
-        &mut self,
-        call: &str,
-        leg: Option<&str>,
-        cause: RevokeCause,
-        graceful: bool,
-        now: Time,
-    ) -> Result<(), Error> {
-        let id = self.call_id(call)?;
-        let talkers = self.calls[&id].floor.talkers();
-        for talker in self.pick(call, leg, talkers, "does not have the floor")? {
-            self.drive(id, |floor, _| _ = floor.handle_revoke(talker, cause, graceful, now));
-        }
-        Ok(())
-    }
-
-    /// Cancels one queued request, or all.
-    pub fn cancel(&mut self, call: &str, leg: Option<&str>, now: Time) -> Result<(), Error> {
-        let id = self.call_id(call)?;
-        let legs = self.pick(call, leg, self.calls[&id].floor.queue(), "is not in the queue")?;
-        self.drive(id, |floor, _| _ = floor.handle_cancel(&legs, now));
-        Ok(())
-    }
-
-    /// Acts on news from the plane. The error is the first fault of a floor datagram, whose sound
-    /// messages have been acted on.
-    pub fn handle_signal(
-        &mut self,
-        id: LegId,
-        signal: Signal,
-        now: Time,
-    ) -> Result<(), floorcast_wire::Error> {
-        let Some(leg) = self.legs.get_mut(&id) else { return Ok(()) };
-        let call = leg.call;
-        let mut outcome = Ok(());
-        match signal {
-            Signal::Floor(datagram) => {
-                leg.note_reception(&datagram);
-                let mut has_requested = false;
-                for message in wire::messages(&datagram).take(MESSAGES_PER_DATAGRAM) {
-                    match message {
-                        // A grant is told to the whole call, and `max_floor_rate` counts datagrams.
-                        Ok(message)
-                            if message.kind == Kind::Request
-                                && replace(&mut has_requested, true) => {}
-                        Ok(message) => {
-                            self.drive(call, |floor, _| floor.handle_message(id, &message, now))
-                        }
-                        Err(error) => outcome = outcome.and(Err(error)),
-                    }
-                }
-            }
-            Signal::Rtcp(datagram) => leg.note_reception(&datagram),
-            Signal::VoiceBegan(at) => self.drive(call, |floor, _| floor.handle_voice_began(id, at)),
-            Signal::Moved => self.drive(call, |floor, _| floor.handle_moved(id)),
-            Signal::StrayVoice => self.drive(call, |floor, _| floor.handle_stray_voice(id, now)),
-            Signal::Denied(cause) => {
-                let denied = Happening::Denied { cause: cause.0, reason: cause.meaning() };
-                self.events.push_back(event(&self.calls[&call].name, Some(leg), denied));
-            }
-        }
-        outcome
     }
 
     /// Fires the timers of the call that is most overdue. Returns whether there was one.
@@ -318,22 +274,6 @@ impl<P: Plane> Switchboard<P> {
         }
     }
 
-    /// All of `claimants`, or the one named.
-    fn pick(
-        &self,
-        call: &str,
-        leg: Option<&str>,
-        claimants: impl Iterator<Item = Claimant>,
-        otherwise: &str,
-    ) -> Result<Vec<LegId>, Error> {
-        let legs: Vec<LegId> = claimants.map(|claimant| claimant.leg).collect();
-        let Some(name) = leg else { return Ok(legs) };
-        let (_, id) = self.leg_id(call, name)?;
-        legs.contains(&id)
-            .then(|| vec![id])
-            .ok_or_else(|| Error::Conflict(format!("leg `{name}` {otherwise}")))
-    }
-
     fn next_id(&mut self) -> u64 {
         self.last_id += 1;
         self.last_id
@@ -350,13 +290,6 @@ impl<P: Plane> Switchboard<P> {
         let call = self.call_id(call)?;
         let leg = self.calls[&call].legs.get(name).map(|&leg| (call, leg));
         leg.ok_or_else(|| Error::NotFound { what: "leg", name: name.into() })
-    }
-}
-
-impl Leg {
-    fn note_reception(&mut self, datagram: &[u8]) {
-        let worst = report::receptions(datagram).max_by_key(|reception| reception.fraction_lost);
-        self.reception = worst.or(self.reception);
     }
 }
 

@@ -69,6 +69,7 @@ impl Mirror {
             Order::CloseGate(leg) => _ = self.gates.remove(&leg),
             Order::Standing(leg, standing) => _ = self.standings.insert(leg, standing),
             Order::Bar(bar) => self.bar = Some(bar),
+            Order::Transmit(..) => require!(false, "an arbiter sends only floor messages"),
             Order::Send(Recipients::Leg(leg), message) => {
                 let is_early = message.kind == Kind::Granted && !self.gates.contains_key(&leg);
                 require!(!is_early, "Floor Granted left before the gate opened");

@@ -134,13 +134,18 @@ impl Writer {
                 number(spec.payload_types.speech),
                 number(spec.payload_types.dtmf),
                 spec.continuous_stream,
-            ),
+            )
+            .keyed(spec.talk_key.is_some()),
             signalled,
             latched: [VOICE, FLOOR].map(kept_latch),
             destinations: [NONE; 2],
             standing: old.as_ref().and_then(|old| old.standing),
             lease,
         };
+        if let Some(moved) = old.as_ref().filter(|old| old.call != call) {
+            self.calls.entry(moved.call).and_modify(|call| _ = call.legs.remove(&id));
+            self.memory.legs.at(moved.index).call.set(call_index);
+        }
         self.calls.entry(call).and_modify(|call| _ = call.legs.insert(id));
         self.replace(old, entry, now);
         Ok(())

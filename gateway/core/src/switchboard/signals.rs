@@ -1,0 +1,82 @@
+//! What the data plane reports of legs.
+
+use std::mem::replace;
+
+use floorcast_wire::dtmf::{self, Press};
+use floorcast_wire::floor::{self as wire, Kind};
+use floorcast_wire::{mcpc, report};
+
+use super::{Leg, Switchboard, event};
+use crate::event::Happening;
+use crate::plane::{Plane, Signal};
+use crate::{LegId, Time};
+
+/// The floor messages of one datagram that are acted on; real stacks bundle two or three.
+const MESSAGES_PER_DATAGRAM: usize = 8;
+
+impl<P: Plane> Switchboard<P> {
+    /// Acts on news from the plane. The error is the first fault of a floor datagram, whose sound
+    /// messages have been acted on.
+    pub fn handle_signal(
+        &mut self,
+        id: LegId,
+        signal: Signal,
+        now: Time,
+    ) -> Result<(), floorcast_wire::Error> {
+        let Some(leg) = self.legs.get_mut(&id) else { return Ok(()) };
+        let call = leg.call;
+        let mut outcome = Ok(());
+        match signal {
+            Signal::Floor(datagram) => {
+                leg.note_reception(&datagram);
+                if let Some(mcpc::Message::Acknowledge(code)) = mcpc::Message::find(&datagram) {
+                    let answer = Happening::Acknowledged { code };
+                    self.events.push_back(event(&self.calls[&call].name, Some(leg), answer));
+                }
+                let mut has_requested = false;
+                for message in wire::messages(&datagram).take(MESSAGES_PER_DATAGRAM) {
+                    match message {
+                        // A grant is told to the whole call, and `max_floor_rate` counts datagrams.
+                        Ok(message)
+                            if message.kind == Kind::Request
+                                && replace(&mut has_requested, true) => {}
+                        Ok(message) => {
+                            self.drive(call, |floor, _| floor.handle_message(id, &message, now))
+                        }
+                        Err(error) => outcome = outcome.and(Err(error)),
+                    }
+                }
+            }
+            Signal::Rtcp(datagram) => leg.note_reception(&datagram),
+            Signal::Dtmf(packet) => {
+                if let Some(press) = dtmf::press(&packet).filter(|&press| leg.is_new_press(press)) {
+                    self.on_key(call, id, press.key, now);
+                }
+            }
+            Signal::VoiceBegan(at) => self.drive(call, |floor, _| floor.handle_voice_began(id, at)),
+            Signal::Moved => self.drive(call, |floor, _| floor.handle_moved(id)),
+            Signal::StrayVoice => self.drive(call, |floor, _| floor.handle_stray_voice(id, now)),
+            Signal::Denied(cause) => {
+                let denied = Happening::Denied { cause: cause.0, reason: cause.meaning() };
+                self.events.push_back(event(&self.calls[&call].name, Some(leg), denied));
+            }
+        }
+        outcome
+    }
+}
+
+impl Leg {
+    fn note_reception(&mut self, datagram: &[u8]) {
+        let worst = report::receptions(datagram).max_by_key(|reception| reception.fraction_lost);
+        self.reception = worst.or(self.reception);
+    }
+
+    /// A press is sent many times, and its last packets may trail the next one's first.
+    fn is_new_press(&mut self, press: Press) -> bool {
+        let is_new = !self.presses.contains(&Some(press));
+        if is_new {
+            self.presses = [Some(press), self.presses[0]];
+        }
+        is_new
+    }
+}
