@@ -1,12 +1,17 @@
 //! Calls and floor control, with no I/O and no clock.
 //!
 //! [`floor::Floor`] arbitrates one call. [`Switchboard`] keeps every call by name and turns the
-//! arbiters' decisions into orders for a [`plane::Plane`], which moves the packets.
+//! arbiters' decisions into orders for a [`plane::Plane`], which moves the packets. Above it,
+//! [`exchange::Exchange`] makes calls among the users and groups of a [`directory::Directory`].
 #![forbid(unsafe_code)]
 
+pub mod directory;
 mod error;
 pub mod event;
+pub mod exchange;
 pub mod floor;
+mod id;
+pub mod ledger;
 pub mod plane;
 pub mod spec;
 mod switchboard;
@@ -16,6 +21,7 @@ pub mod value;
 pub mod view;
 
 pub use error::Error;
+pub use id::Id;
 pub use switchboard::{Limits, Put, Switchboard};
 pub use time::{Clock, Stamp, Time};
 

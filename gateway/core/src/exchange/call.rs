@@ -1,0 +1,291 @@
+//! A call: its record, who is in it, and its settings on the switchboard.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use serde::{Deserialize, Serialize};
+
+use super::session::{Part, Stage};
+use super::{Answer, CallKind, Context, Direction, Exchange, Media, Reason, SessionId, compound};
+use crate::Stamp;
+use crate::directory::Model;
+use crate::floor::Level;
+use crate::ledger::Record;
+use crate::plane::Plane;
+use crate::spec::CallSpec;
+use crate::value::{Bounded, Name};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Call {
+    pub number: u64,
+    pub started: Stamp,
+    /// None for a private call.
+    pub group: Option<Name>,
+    pub model: Model,
+    pub answer: Answer,
+    pub caller: Name,
+    /// What invited clients are offered, but for the addresses.
+    pub media: Media,
+    pub setup: Option<Setup>,
+    pub broadcast: Option<Broadcast>,
+    /// Who has put a private call in emergency.
+    pub emergency: Option<Name>,
+    pub idle_since: Option<Stamp>,
+    /// When it is next to be reviewed.
+    pub due: Option<Stamp>,
+}
+
+/// What a call waits for before it starts.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Setup {
+    pub caller: SessionId,
+    pub answers: usize,
+    /// The required members who have yet to answer.
+    pub awaited: BTreeSet<Name>,
+    /// When they are given up.
+    pub until: Stamp,
+    /// One has been.
+    pub incomplete: bool,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Broadcast {
+    pub by: SessionId,
+    /// The call was made for it, and ends with it.
+    pub is_whole_call: bool,
+    /// It has been spoken, and its last packets are waited for until then.
+    pub over_at: Option<Stamp>,
+}
+
+/// Who is in a call. It is derived from the sessions, and is not stored.
+#[derive(Debug, Default)]
+pub(super) struct Roster {
+    pub present: BTreeSet<SessionId>,
+    pub ringing: BTreeSet<SessionId>,
+    pub to_invite: VecDeque<Name>,
+    /// They refused or left, and are not invited again (10.6.2.3.1.1.4).
+    pub declined: BTreeSet<Name>,
+    /// Why the latest session went.
+    pub last_loss: Option<Reason>,
+    /// It asked for the floor while alone, and gets it when somebody comes.
+    pub first_talker: Option<SessionId>,
+}
+
+impl Record for Call {
+    const TABLE: &'static str = "exchange";
+
+    fn due(&self) -> Option<Stamp> {
+        self.due
+    }
+}
+
+impl Call {
+    pub fn identity(&self) -> String {
+        format!("call-{}-{:x}", self.number, self.started.0)
+    }
+}
+
+impl Roster {
+    pub fn enter(&mut self, id: SessionId, stage: Stage) {
+        self.ringing.remove(&id);
+        match stage {
+            Stage::Invited(_) => self.ringing.insert(id),
+            Stage::Calling | Stage::Connected => self.present.insert(id),
+        };
+    }
+
+    /// How many may yet answer.
+    pub fn pending(&self) -> usize {
+        self.ringing.len() + self.to_invite.len()
+    }
+
+    pub fn sessions(&self) -> Vec<SessionId> {
+        self.present.iter().chain(&self.ringing).copied().collect()
+    }
+}
+
+/// The name of a group's call.
+pub(super) fn call_of(group: &Name) -> Name {
+    compound("group", group)
+}
+
+impl<P: Plane> Exchange<P> {
+    /// The call that a session is in.
+    pub fn context(&self, id: SessionId) -> Option<Context> {
+        let call = self.calls.get(&self.part(id)?.call)?;
+        let (level, raised_by) = self.level_of(call);
+        let caller = raised_by.unwrap_or(&call.caller);
+        let group = call.group.as_ref();
+        Some(Context {
+            identity: call.identity(),
+            kind: match (group, call.model) {
+                (None, _) => CallKind::Private(call.answer),
+                (_, Model::Chat) => CallKind::Chat,
+                (_, Model::Prearranged) => CallKind::Prearranged,
+            },
+            caller: caller.clone(),
+            group: group
+                .and_then(|group| self.directory.group(group))
+                .map(|group| group.id.clone()),
+            priority: group.map_or(0, |group| self.directory.grades(group).0),
+            level,
+            alert: group.is_some_and(|group| self.has_alerted(caller, group)),
+            broadcast: call.broadcast.is_some(),
+        })
+    }
+
+    /// A call that is yet to be started, in the first codec of `media`.
+    pub(super) fn draft_call(
+        &mut self,
+        caller: &Name,
+        group: Option<&Name>,
+        media: &Media,
+    ) -> Call {
+        let media = Media {
+            floor: media.floor.or(group.and(Some(media.rtp))),
+            direction: Direction::SendRecv,
+            key_management: media.key_management.clone().filter(|_| group.is_none()),
+            queueing: true,
+            priority: Some(u8::MAX),
+            ..media.clone()
+        };
+        Call {
+            number: self.next_id(),
+            started: self.stamp(),
+            group: group.cloned(),
+            model: Model::Prearranged,
+            answer: Answer::Automatic,
+            caller: caller.clone(),
+            media,
+            setup: None,
+            broadcast: None,
+            emergency: None,
+            idle_since: Some(self.stamp()),
+            due: None,
+        }
+    }
+
+    pub(super) fn start_call(&mut self, name: &Name, call: Call) -> Result<(), Reason> {
+        let spec = self.call_spec(&call).ok_or(Reason::UnknownGroup)?;
+        self.board.put_call(name, spec, self.now)?;
+        self.calls.insert(name.clone(), call);
+        self.rosters.insert(name.clone(), Roster::default());
+        self.unreviewed.insert(name.clone());
+        Ok(())
+    }
+
+    /// Gives the switchboard the settings that a call should now have.
+    pub(super) fn refresh_call(&mut self, name: &Name) {
+        let Some(call) = self.calls.get(name) else { return };
+        self.unreviewed.insert(name.clone());
+        let outcome = match self.call_spec(call) {
+            Some(spec) => self.board.put_call(name, spec, self.now).map_err(Reason::from),
+            None => Err(Reason::Removed),
+        };
+        if let Err(reason) = outcome {
+            self.end_call(name, &reason);
+        }
+    }
+
+    pub(super) fn end_call(&mut self, name: &Name, reason: &Reason) {
+        let Some(sessions) = self.rosters.get(name).map(Roster::sessions) else { return };
+        // Those that outlive the call leave first. The others' legs go with it, all at once.
+        let (lasting, passing): (Vec<_>, Vec<_>) =
+            sessions.into_iter().partition(|&id| self.is_pre_established(id));
+        lasting.into_iter().for_each(|id| self.release(id, reason.clone()));
+        _ = self.board.remove_call(name.as_str());
+        passing.into_iter().for_each(|id| self.release(id, reason.clone()));
+        self.calls.remove(name);
+        self.rosters.remove(name);
+    }
+
+    /// Gives a session its part in a call, or moves it on a stage, and seats it.
+    pub(super) fn attach(&mut self, id: SessionId, part: Part) -> Result<(), Reason> {
+        self.rosters.get_mut(&part.call).ok_or(Reason::NoSuchCall)?.enter(id, part.stage);
+        self.unreviewed.insert(part.call.clone());
+        let session = self.sessions.get_mut(&id).ok_or(Reason::NoSuchCall)?;
+        let user = session.user.clone();
+        session.part = Some(part.clone());
+        self.seat(id).inspect_err(|reason| self.detach(id, reason))?;
+        if part.stage == Stage::Connected
+            && let Some(setup) = self.setup_mut(&part.call)
+        {
+            setup.awaited.remove(&user);
+        }
+        Ok(())
+    }
+
+    /// Takes a session's part from it, and leaves its leg where it is.
+    pub(super) fn detach(&mut self, id: SessionId, reason: &Reason) {
+        let Some(session) = self.sessions.get_mut(&id) else { return };
+        let (Some(part), user) = (session.part.take(), session.user.clone()) else { return };
+        if *reason != Reason::Replaced {
+            self.give_up(&part.call, &user, reason);
+        }
+        if let Some(roster) = self.rosters.get_mut(&part.call) {
+            roster.present.remove(&id);
+            roster.ringing.remove(&id);
+        }
+        self.unreviewed.insert(part.call);
+    }
+
+    /// A user will not be in a call.
+    pub(super) fn give_up(&mut self, call: &Name, user: &Name, reason: &Reason) {
+        if let Some(setup) = self.setup_mut(call) {
+            setup.incomplete |= setup.awaited.remove(user);
+        }
+        if let Some(roster) = self.rosters.get_mut(call) {
+            roster.last_loss = Some(reason.clone());
+            if matches!(reason, Reason::Declined | Reason::Left) {
+                roster.declined.insert(user.clone());
+            }
+        }
+        self.unreviewed.insert(call.clone());
+    }
+
+    pub(super) fn setup_mut(&mut self, call: &Name) -> Option<&mut Setup> {
+        self.calls.get(call)?.setup.as_ref()?;
+        self.calls.get_mut(call)?.setup.as_mut()
+    }
+
+    /// Whether it is a private call without floor control.
+    pub(super) fn is_duplex(&self, call: &Name) -> bool {
+        self.calls.get(call).is_some_and(|call| call.media.floor.is_none())
+    }
+
+    pub(super) fn group_of_identity(&self, identity: &str) -> Result<Name, Reason> {
+        let call = self.calls.iter().map(|(_, call)| call).find(|call| {
+            identity.split('-').nth(1).and_then(|number| number.parse().ok()) == Some(call.number)
+        });
+        let running = call.filter(|call| call.identity() == identity);
+        running.and_then(|call| call.group.clone()).ok_or(Reason::NoSuchCall)
+    }
+
+    pub(super) fn level_of<'a>(&'a self, call: &'a Call) -> (Level, Option<&'a Name>) {
+        match (&call.group, &call.emergency) {
+            (Some(group), _) => self.condition(group),
+            (None, Some(by)) => (Level::Emergency, Some(by)),
+            (None, None) => (Level::Normal, None),
+        }
+    }
+
+    fn call_spec(&self, call: &Call) -> Option<CallSpec> {
+        let mut spec = match &call.group {
+            Some(group) => {
+                let group = self.directory.group(group)?;
+                CallSpec { floor: group.floor.clone(), ..CallSpec::new(group.id.uri().clone()) }
+            }
+            None => CallSpec::new(self.directory.user(&call.caller)?.id.uri().clone()),
+        };
+        spec.end_to_end_srtp = call.media.secure;
+        spec.clock_rate = Bounded::clamped(call.media.codecs().next()?.clock_rate);
+        spec.floor.level = self.level_of(call).0;
+        spec.floor.broadcast |= call.broadcast.is_some();
+        if call.media.floor.is_none() {
+            // Both parties hold the floor for as long as a burst can be.
+            spec.floor.max_talkers = Bounded::clamped(2);
+            spec.floor.end_of_media = Bounded::clamped(u32::MAX);
+            spec.floor.stop_talking = Bounded::clamped(u32::MAX);
+        }
+        Some(spec)
+    }
+}

@@ -1,0 +1,140 @@
+//! Bringing users into a call: at its start, and by late entry (TS 23.179, 10.6.2.3.1.1.4).
+
+use super::call::call_of;
+use super::chores::Chore;
+use super::group_call::has_place;
+use super::session::{Part, Stage};
+use super::{Exchange, Kind, Media, Output, Reason, SessionId};
+use crate::directory::Model;
+use crate::floor::Level;
+use crate::plane::Plane;
+use crate::value::Name;
+
+impl<P: Plane> Exchange<P> {
+    /// An invited client is alerting its user.
+    pub fn handle_ringing(&mut self, id: SessionId) {
+        let call = self.part(id).and_then(|part| self.calls.get(&part.call));
+        let caller = call.and_then(|call| call.setup.as_ref().filter(|_| call.group.is_none()));
+        self.outputs.extend(caller.map(|setup| Output::Ringing(setup.caller)));
+    }
+
+    /// A client has answered the gateway's offer, in an invitation or later.
+    pub fn handle_answer(&mut self, id: SessionId, answer: Media) {
+        let invitation = self.part(id).filter(|part| matches!(part.stage, Stage::Invited(_)));
+        let invitation = invitation.filter(|_| !self.is_pre_established(id)).cloned();
+        if let Some(part) =
+            invitation.as_ref().filter(|own| own.home.is_none() && answer.floor.is_none())
+        {
+            self.drop_floor_control(&part.call);
+        }
+        let outcome = self.change_media(id, answer).and_then(|()| {
+            invitation
+                .map_or(Ok(()), |part| self.attach(id, Part { stage: Stage::Connected, ..part }))
+        });
+        if let Err(reason) = outcome {
+            self.drop_session(id, reason);
+        }
+    }
+
+    /// A user has shown signs of life, and is invited to the calls that could not reach them.
+    pub fn handle_presence(&mut self, user: &Name) {
+        for group in self.affiliations_of(user).cloned().collect::<Vec<_>>() {
+            self.invite_late(user, &group);
+        }
+    }
+
+    /// Whether a call brings in those who are affiliated. A chat does only while it is urgent.
+    pub(super) fn invites(&self, name: &Name) -> bool {
+        self.calls.get(name).is_some_and(|call| {
+            call.model == Model::Prearranged || self.level_of(call).0 > Level::Normal
+        })
+    }
+
+    /// Has a group's call invite the required members, and then the affiliated ones.
+    pub(super) fn invite_members(&mut self, name: &Name) {
+        let Some(group) = self.calls.get(name).and_then(|call| call.group.as_ref()) else { return };
+        let required: Vec<Name> = self.required_members(group).collect();
+        let others = self.affiliated(group).into_iter().filter(|user| !required.contains(user));
+        let absent = |user: &Name| self.sessions_in(user, name).next().is_none();
+        let users = required.iter().cloned().chain(others).filter(absent).collect();
+        if let Some(roster) = self.rosters.get_mut(name) {
+            roster.to_invite.clear();
+        }
+        self.enlist(name, users);
+    }
+
+    pub(super) fn invite_late(&mut self, user: &Name, group: &Name) {
+        let name = call_of(self.directory.serving(group));
+        let is_enlisted = |roster: &super::Roster| roster.to_invite.contains(user);
+        if self.invites(&name)
+            && self.sessions_in(user, &name).next().is_none()
+            && !self.rosters.get(&name).is_some_and(is_enlisted)
+        {
+            self.enlist(&name, vec![user.clone()]);
+        }
+    }
+
+    /// Invites the next user of a call's list. Returns whether there are more.
+    pub(super) fn invite_next(&mut self, name: &Name) -> bool {
+        let next = self.rosters.get_mut(name).and_then(|roster| roster.to_invite.pop_front());
+        next.inspect(|user| self.invite(name, user));
+        self.unreviewed.insert(name.clone());
+        self.rosters.get(name).is_some_and(|roster| !roster.to_invite.is_empty())
+    }
+
+    pub(super) fn invite(&mut self, name: &Name, user: &Name) {
+        if self.sessions_in(user, name).next().is_none()
+            && let Err(reason) = self.try_invite(name, user)
+        {
+            self.give_up(name, user, &reason);
+        }
+    }
+
+    fn enlist(&mut self, name: &Name, mut users: Vec<Name>) {
+        let Some(roster) = self.rosters.get_mut(name) else { return };
+        users.retain(|user| !roster.declined.contains(user));
+        roster.to_invite.extend(users);
+        if !roster.to_invite.is_empty() {
+            self.chores.add(Chore::Invite(name.clone()));
+        }
+    }
+
+    fn try_invite(&mut self, name: &Name, user: &Name) -> Result<(), Reason> {
+        self.enabled_user(user).map_err(|_| Reason::Unreachable)?;
+        let (Some(call), Some(roster)) = (self.calls.get(name), self.rosters.get(name)) else {
+            return Err(Reason::NoSuchCall);
+        };
+        let level = self.level_of(call).0;
+        let home =
+            call.group.as_ref().map(|group| self.invited_through(user, group)).transpose()?;
+        let group = call.group.as_ref().and_then(|group| self.directory.group(group));
+        if level == Level::Normal && self.is_at_call_limit(user, name) {
+            return Err(Reason::Busy);
+        }
+        if !group.is_none_or(|group| has_place(group, roster.present.len() + roster.ringing.len()))
+        {
+            return Err(Reason::TooManyParticipants);
+        }
+        let stage = Stage::Invited(self.stamp() + self.rules.ring_time);
+        let part = Part { call: name.clone(), home, stage, level: Level::Normal };
+        if let Some(id) = self.idle_session(user, call) {
+            self.attach(id, part)?;
+            self.connect(id, false);
+            return Ok(());
+        }
+        self.check_room(level, false)?;
+        let id = self.add_session(user, None, Kind::OnDemand, None);
+        self.attach(id, part).inspect_err(|_| self.discard(id))?;
+        self.outputs.push_back(Output::Invite(id, user.clone()));
+        Ok(())
+    }
+
+    /// The group of the family that the user is affiliated to, or else is required in.
+    fn invited_through(&self, user: &Name, group: &Name) -> Result<Name, Reason> {
+        let mut family = self.directory.family(group);
+        let chosen = family.find(|&group| self.affiliations_of(user).any(|own| own == group));
+        let home = self.home_of(user, chosen.unwrap_or(group))?;
+        let is_required = self.directory.member(&home, user).is_some_and(|(_, own)| own.required);
+        (chosen.is_some() || is_required).then_some(home).ok_or(Reason::NotAffiliated)
+    }
+}

@@ -1,0 +1,253 @@
+//! A session's leg on the switchboard.
+//!
+//! A leg needs ports before it may hear anything: while it is invited, while its call is being set
+//! up, and between the calls of a pre-established session. It then waits in the lobby, a call in
+//! which nobody talks, and moves from there with its ports.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use super::session::{Part, Session, Stage};
+use super::{Direction, Exchange, Media, Output, Reason, SessionId, compound};
+use crate::directory::{Member, Phones, Right};
+use crate::floor::{Level, Rank};
+use crate::plane::Plane;
+use crate::spec::{CallSpec, LegSpec, PayloadTypes};
+use crate::value::{Bounded, Name};
+
+/// One part in this many of the legs and calls is kept for urgent ones.
+const RESERVE: usize = 20;
+
+pub(super) fn lobby() -> Name {
+    compound("sip", "lobby")
+}
+
+impl<P: Plane> Exchange<P> {
+    /// The gateway's side of a session, for an offer or an answer.
+    pub fn terms(&mut self, id: SessionId) -> Option<Media> {
+        let gateway = self.gateway_addresses(id)?;
+        let session = self.sessions.get(&id)?;
+        let call = session.part.as_ref().and_then(|part| self.calls.get(&part.call));
+        let theirs = session.media.as_ref().or(call.map(|call| &call.media))?;
+        let entitled = self.entitlement(session);
+        let terms = Media {
+            floor: theirs.floor.and(Some(gateway[1])),
+            direction: theirs.direction.reversed(),
+            secure: theirs.secure,
+            key_management: theirs.key_management.clone().filter(|_| session.media.is_none()),
+            queueing: theirs.queueing,
+            // Between calls nothing limits it.
+            priority: theirs.priority.map(|asked| asked.min(entitled.unwrap_or(asked))),
+            ..Media::new(gateway[0], theirs.formats.clone())
+        };
+        if session.told != Some(gateway) {
+            self.sessions.get_mut(&id)?.told = Some(gateway);
+        }
+        Some(terms)
+    }
+
+    /// Refuses an ordinary call the room that is kept for urgent ones.
+    pub(super) fn check_room(&self, level: Level, is_new_call: bool) -> Result<(), Reason> {
+        let limits = self.board.limits();
+        let is_short = |used, most: u32| used >= most as usize - most as usize / RESERVE;
+        let is_full = is_short(self.board.leg_count(), limits.max_legs)
+            || (is_new_call && is_short(self.board.call_count(), limits.max_calls));
+        if is_full && level == Level::Normal { Err(Reason::Overloaded) } else { Ok(()) }
+    }
+
+    /// Puts the session's leg where it belongs, with the settings that it should now have.
+    pub(super) fn seat(&mut self, id: SessionId) -> Result<(), Reason> {
+        let session = self.sessions.get(&id).ok_or(Reason::NoSuchCall)?;
+        let is_live = |part: &&Part| {
+            part.stage == Stage::Connected
+                && self.calls.get(&part.call).is_some_and(|call| call.setup.is_none())
+        };
+        let part = session.part.as_ref().filter(is_live);
+        let (leg, spec) = (session.leg(id), self.leg_spec(id, session, part)?);
+        let is_duplex = part.is_some_and(|part| self.is_duplex(&part.call));
+        let to = part.map_or_else(lobby, |part| part.call.clone());
+        if part.is_none() && self.board.size_of(to.as_str()).is_none() {
+            let nobody = "urn:floorcast:lobby".parse().expect("it is a URI");
+            self.board.put_call(&to, CallSpec::new(nobody), self.now)?;
+        }
+        let from = self.seat_of(id).map(|(from, _)| from).filter(|from| *from != to);
+        let outcome = match &from {
+            Some(from) => self.board.move_leg((from.as_str(), to.as_str()), &leg, spec, self.now),
+            None => self.board.put_leg(to.as_str(), &leg, spec, self.now).map(drop),
+        };
+        self.close_lobby_if_empty();
+        outcome?;
+        if to == lobby() {
+            self.lobby.insert(id);
+        } else {
+            self.lobby.remove(&id);
+        }
+        let gateway = self.board.connection(to.as_str(), leg.as_str());
+        let gateway = gateway.map(|ends| [ends.gateway_media, ends.gateway_floor]);
+        if let Some(session) = self.sessions.get(&id) {
+            if session.told.is_some() && session.told != gateway {
+                self.outputs.push_back(Output::Update(id));
+            }
+            if session.seat.as_ref() != Some(&to) {
+                self.sessions.get_mut(&id).into_iter().for_each(|own| own.seat = Some(to.clone()));
+            }
+        }
+        if is_duplex {
+            self.unreviewed.insert(to);
+        }
+        Ok(())
+    }
+
+    /// Like [`Self::seat`], and ends a session that can no longer have a leg.
+    pub(super) fn reseat(&mut self, id: SessionId) {
+        if let Err(reason) = self.seat(id) {
+            self.drop_session(id, reason);
+        }
+    }
+
+    pub(super) fn unseat(&mut self, id: SessionId) {
+        self.lobby.remove(&id);
+        if let Some((call, leg)) = self.seat_of(id) {
+            _ = self.board.remove_leg(call.as_str(), leg.as_str(), self.now);
+            self.close_lobby_if_empty();
+        }
+    }
+
+    /// The call and the name of the session's leg, if it has one.
+    pub(super) fn seat_of(&self, id: SessionId) -> Option<(Name, Name)> {
+        let session = self.sessions.get(&id)?;
+        let (call, leg) = (session.seat.clone()?, session.leg(id));
+        self.board.connection(call.as_str(), leg.as_str()).map(|_| (call, leg))
+    }
+
+    /// The session whose leg has this name.
+    pub(super) fn session_of_leg(&self, leg: &Name) -> Option<SessionId> {
+        let id = leg.as_str().rsplit_once(':')?.1.parse().ok()?;
+        (self.sessions.get(&id)?.leg(id) == *leg).then_some(id)
+    }
+
+    /// Takes the client's new description, which must keep the session's codec.
+    pub(super) fn change_media(&mut self, id: SessionId, media: Media) -> Result<(), Reason> {
+        let session = self.sessions.get(&id).ok_or(Reason::NoSuchCall)?;
+        let call = session.part.as_ref().and_then(|part| self.calls.get(&part.call));
+        let agreed = session.media.as_ref().or(call.map(|call| &call.media));
+        let media = conform(&media, agreed.ok_or(Reason::NoSuchCall)?)?;
+        if session.media.as_ref() == Some(&media) {
+            return Ok(());
+        }
+        let swap = |exchange: &mut Self, media| {
+            std::mem::replace(&mut exchange.sessions.get_mut(&id)?.media, media)
+        };
+        let before = swap(self, Some(media));
+        self.seat(id).inspect_err(|_| _ = swap(self, before))
+    }
+
+    /// Asks for the floor as the offer did, and says in the answer what came of it. A request at
+    /// the normal level is not accepted while somebody talks.
+    pub(super) fn request_implicitly(
+        &mut self,
+        id: SessionId,
+        takes_grant: bool,
+        answer: &mut Media,
+    ) {
+        let Some((call, leg)) = self.seat_of(id) else { return };
+        let Some(session) = self.sessions.get(&id).filter(|session| !session.is_phone()) else {
+            return;
+        };
+        let rank = Rank { level: self.ceiling(session), priority: u8::MAX };
+        let Some(roster) = self.rosters.get_mut(&call) else { return };
+        if self.board.size_of(call.as_str()) < Some(2) {
+            answer.implicit_request = roster.pending() > 0;
+            roster.first_talker = answer.implicit_request.then_some(id);
+        } else if rank.level > Level::Normal || self.talkers(&call).is_empty() {
+            let outcome = self.board.request(call.as_str(), leg.as_str(), rank, self.now);
+            answer.implicit_request = outcome.is_ok();
+            answer.granted = takes_grant && self.talkers(&call).contains(&leg);
+        }
+    }
+
+    /// The legs that have a call's floor.
+    pub(super) fn talkers(&self, call: &Name) -> Vec<Name> {
+        let talkers = self.board.call(call.as_str(), self.now).map(|call| call.floor.talkers);
+        talkers.unwrap_or_default().into_iter().map(|talker| talker.leg).collect()
+    }
+
+    fn gateway_addresses(&self, id: SessionId) -> Option<[SocketAddr; 2]> {
+        let (call, leg) = self.seat_of(id)?;
+        let ends = self.board.connection(call.as_str(), leg.as_str())?;
+        Some([ends.gateway_media, ends.gateway_floor])
+    }
+
+    fn close_lobby_if_empty(&mut self) {
+        if self.board.size_of(lobby().as_str()) == Some(0) {
+            _ = self.board.remove_call(lobby().as_str());
+        }
+    }
+
+    fn membership<'a>(&'a self, session: &'a Session) -> Option<&'a Member> {
+        let home = session.part.as_ref()?.home.as_ref()?;
+        Some(self.directory.member(home, &session.user)?.1)
+    }
+
+    /// The highest floor priority that the directory gives the user in the session's call.
+    fn entitlement(&self, session: &Session) -> Option<u8> {
+        let in_private = self.directory.user(&session.user)?.priority;
+        session.part.as_ref()?;
+        Some(self.membership(session).map_or(in_private, |member| member.priority).get() as u8)
+    }
+
+    /// `part` is given if the leg is to be in that call, and not in the lobby.
+    fn leg_spec(
+        &self,
+        id: SessionId,
+        session: &Session,
+        part: Option<&Part>,
+    ) -> Result<LegSpec, Reason> {
+        let user = self.enabled_user(&session.user)?;
+        let nowhere = SocketAddr::new(Ipv4Addr::UNSPECIFIED.into(), 0);
+        let mut spec = LegSpec::new(user.id.uri().clone(), nowhere);
+        spec.barred = part.is_none();
+        let Some(media) = &session.media else { return Ok(spec) };
+        (spec.media, spec.floor, spec.latch) = (media.rtp, media.floor, self.rules.latch);
+        let Some(call) = part.and_then(|part| self.calls.get(&part.call)) else {
+            return Ok(spec);
+        };
+        let priority = self.entitlement(session).min(media.priority.or(Some(u8::MAX)));
+        spec.priority = Bounded::clamped(priority.unwrap_or(0).into());
+        spec.level = self.ceiling(session);
+        spec.inactive = media.is_held();
+        spec.queueing = media.queueing;
+        spec.receive_only = media.direction == Direction::RecvOnly
+            || self.membership(session).is_some_and(|member| member.receive_only);
+        spec.initiator = call.broadcast.as_ref().is_some_and(|broadcast| broadcast.by == id);
+        spec.implicit_request = self.talker_in_transit == Some(id);
+        spec.dispatcher = user.may(Right::Revoke);
+        if !media.secure {
+            let number = |format: &super::Format| Bounded::clamped(format.number.into());
+            let (speech, dtmf) = (media.codecs().next().map(number), media.dtmf().map(number));
+            spec.payload_types = PayloadTypes { speech, dtmf };
+        }
+        let group = call.group.as_ref().and_then(|group| self.directory.group(group));
+        if let Some(group) = group.filter(|_| session.is_phone()) {
+            if group.phones == Phones::Refuse {
+                return Err(Reason::GroupForbids("clients without floor control"));
+            }
+            spec.continuous_stream = true;
+            spec.talk_key = Some(group.talk_key);
+            spec.receive_only |= group.phones == Phones::Listen;
+        }
+        Ok(spec)
+    }
+}
+
+/// A client's description, narrowed to what a call or a session has agreed on.
+pub(super) fn conform(media: &Media, agreed: &Media) -> Result<Media, Reason> {
+    let codec = agreed.codecs().next().ok_or(Reason::NoSuchCall)?;
+    if media.secure != agreed.secure {
+        let profile = if agreed.secure { "RTP/SAVP" } else { "RTP/AVP" };
+        return Err(Reason::Media(format!("the call uses {profile}")));
+    }
+    media.narrowed(codec).ok_or_else(|| {
+        let wanted = format!("{}/{} {}", codec.name, codec.clock_rate, codec.parameters);
+        Reason::Media(format!("the call uses {}", wanted.trim_end()))
+    })
+}

@@ -1,0 +1,125 @@
+//! The identity of a user or a group.
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::str::FromStr;
+use std::sync::Arc;
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
+use serde::{Deserialize, Serialize};
+
+use crate::value::Uri;
+
+/// A URI that names somebody. It keeps its spelling, and equals another that differs only in what
+/// clients and proxies change on the way: `sips` for `sip`, escapes, the case of the host, a port,
+/// and parameters.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "Uri")]
+pub struct Id {
+    spelling: Uri,
+    essence: Arc<str>,
+}
+
+impl Id {
+    /// As it was written.
+    pub fn uri(&self) -> &Uri {
+        &self.spelling
+    }
+
+    /// As it may stand in a SIP header.
+    pub fn escaped(&self) -> String {
+        const UNSAFE: &AsciiSet = &CONTROLS.add(b'#').add(b'\\').add(b'^').add(b'`').add(b'|');
+        utf8_percent_encode(self.spelling.as_str(), UNSAFE).to_string()
+    }
+
+    /// What stands before the `@`, or all after the scheme if there is none.
+    pub fn user(&self) -> &str {
+        let rest = self.essence.split_once(':').unwrap_or_default().1;
+        rest.rsplit_once('@').map_or(rest, |(user, _)| user)
+    }
+
+    /// What stands after it.
+    pub fn host(&self) -> &str {
+        self.essence.rsplit_once('@').unwrap_or_default().1
+    }
+}
+
+impl FromStr for Id {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let spelling: Uri = text.parse()?;
+        if text.contains(['<', '>', '"']) {
+            return Err("a URI cannot hold `<`, `>` or `\"`");
+        }
+        let (scheme, rest) = text.split_once(':').unwrap_or_default();
+        let scheme = scheme.to_ascii_lowercase();
+        let essence = if matches!(&*scheme, "sip" | "sips" | "tel") {
+            let (user, host) = rest.split_once('@').unwrap_or(("", rest));
+            let host = host.split([';', '?']).next().unwrap_or_default();
+            let port_at = host.rfind(':').filter(|&colon| !host[colon..].contains(']'));
+            let host = host[..port_at.unwrap_or(host.len())].to_lowercase();
+            let user = percent_decode_str(user).decode_utf8().map_err(|_| "a URI must be UTF-8")?;
+            let at = if user.is_empty() { "" } else { "@" };
+            format!("{}:{user}{at}{host}", &scheme[..3])
+        } else {
+            format!("{scheme}:{rest}")
+        };
+        Ok(Self { spelling, essence: essence.into() })
+    }
+}
+
+impl TryFrom<String> for Id {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+impl From<Id> for Uri {
+    fn from(id: Id) -> Self {
+        id.spelling
+    }
+}
+
+impl PartialEq for Id {
+    fn eq(&self, other: &Self) -> bool {
+        self.essence == other.essence
+    }
+}
+
+impl Eq for Id {}
+
+impl Hash for Id {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.essence.hash(state);
+    }
+}
+
+impl fmt::Display for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.spelling.fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn id(text: &str) -> Id {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn what_changes_on_the_way_does_not_count() {
+        for other in ["SIPS:j%C3%B6rg@Example.ORG:5061;transport=tls", "sip:jörg@example.org?a=b"]
+        {
+            assert_eq!(id(other), id("sip:jörg@example.org"));
+        }
+        assert_eq!(id("sip:a@[2001:db8::1]:5060").host(), "[2001:db8::1]");
+        assert_eq!(id("sip:a@[2001:db8::1]").host(), "[2001:db8::1]");
+        assert_eq!(id("sip:jörg@example.org").escaped(), "sip:j%C3%B6rg@example.org");
+        assert_ne!(id("sip:Alice@example.org"), id("sip:alice@example.org"));
+    }
+}
