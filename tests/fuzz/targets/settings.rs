@@ -4,10 +4,11 @@
 
 #[path = "../../../gateway/src/config/mod.rs"]
 mod config;
-#[path = "../../../gateway/src/text.rs"]
-mod text;
+#[path = "../../../gateway/src/import/mod.rs"]
+mod import;
 
 use clap::Parser;
+use floorcast_client::text;
 use floorcast_core::spec::{CallSpec, LegSpec};
 use floorcast_dataplane::{MediaAddress, PortRange};
 
@@ -30,8 +31,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             call
         );
     }
-    // This key would have the loader open a file of the fuzzer's choosing.
-    if !text.contains("token") {
+    if let Ok(file) = import::Import::read(&text, None) {
+        _ = file.plan(&floorcast_core::directory::Directory::default());
+    }
+    // These keys would have the loader open a file of the fuzzer's choosing.
+    if !text.contains("token") && !text.contains("tls") {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, bytes).unwrap();
         _ = config::Config::load(

@@ -1,0 +1,187 @@
+//! The dialog of one session, and where its offers and answers stand.
+
+use std::time::Duration;
+
+use floorcast_core::Stamp;
+use floorcast_core::exchange::{Media, Payload, Reason, SessionId};
+use floorcast_core::floor::Level;
+use floorcast_core::ledger::Record;
+use floorcast_core::plane::Plane;
+use serde::{Deserialize, Serialize};
+
+use super::refusal::worded;
+use super::session_timer::SessionTimer;
+use super::{ALLOW, Refusal, Server};
+use crate::body::Layout;
+use crate::message::quoted;
+use crate::{Command, Dialog, Message, Reply};
+
+/// Longer than any transaction waits. It ends a wait that a restart has left without one.
+pub const BACKSTOP: Duration = Duration::from_secs(40);
+pub const FEATURES: &str =
+    "+g.3gpp.mcptt;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\"";
+/// The user part of a pre-established session's identity, before its dialog's tag.
+pub const SESSION_PREFIX: &str = "session-";
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Conversation {
+    pub session: SessionId,
+    pub dialog: Dialog,
+    pub state: State,
+    pub timer: SessionTimer,
+    pub layout: Layout,
+    /// Our last description, and its version.
+    pub said: Option<(Media, u64)>,
+    /// The level that the client takes the call to have.
+    pub level: Level,
+    /// We owe the client an offer.
+    pub is_stale: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum State {
+    /// The client's first INVITE waits for the exchange.
+    Called(Reply),
+    /// Ours waits for the client.
+    Inviting,
+    /// Ours is cancelled, and a 2xx that crossed the CANCEL is waited for until then.
+    Cancelling(Stamp),
+    /// Our 2xx waits for its ACK, which has the answer if we made the offer.
+    Accepting {
+        has_offered: bool,
+        until: Stamp,
+    },
+    /// Our re-INVITE, which tells of this level, waits for the client.
+    Offering {
+        level: Level,
+        until: Stamp,
+    },
+    /// It met the client's own, and is tried again then (RFC 3261, 14.1).
+    Yielding(Stamp),
+    Settled,
+}
+
+impl Record for Conversation {
+    const TABLE: &'static str = "dialog";
+
+    fn due(&self) -> Option<Stamp> {
+        match self.state {
+            State::Called(_) | State::Inviting => None,
+            State::Cancelling(until)
+            | State::Yielding(until)
+            | State::Accepting { until, .. }
+            | State::Offering { until, .. } => Some(until),
+            State::Settled => Some(self.timer.due()),
+        }
+    }
+}
+
+impl Conversation {
+    /// SDP for our side, whose version goes up only if it has changed (RFC 3264, 8).
+    pub fn describe(&mut self, media: &Media) -> Payload {
+        let version =
+            self.said.as_ref().map_or(1, |(said, version)| version + u64::from(said != media));
+        self.said = Some((media.clone(), version));
+        self.layout.write(media, self.session.0, version)
+    }
+}
+
+impl<P: Plane> Server<'_, P> {
+    /// Gives up what cannot go on after a restart: INVITEs that were in progress, and whatever
+    /// only one of the agent and the exchange has.
+    pub fn resume(&mut self) {
+        let is_lost = |own: &&Conversation| {
+            matches!(own.state, State::Called(_) | State::Inviting)
+                || !self.exchange.has_session(own.session)
+        };
+        let conversations = self.agent.conversations.iter().map(|(_, own)| own);
+        let lost: Vec<SessionId> = conversations.filter(is_lost).map(|own| own.session).collect();
+        for session in lost {
+            self.exchange.close(session, Reason::Unreachable);
+            self.hang_up(session, &Reason::Overloaded);
+        }
+    }
+
+    pub(super) fn add_conversation(&mut self, tag: String, conversation: Conversation) {
+        if let State::Called(reply) = &conversation.state {
+            self.agent.unanswered.insert(reply.transaction, tag.clone());
+        }
+        self.agent.tags.insert(conversation.session, tag.clone());
+        self.agent.conversations.insert(tag, conversation);
+    }
+
+    pub(super) fn remove_conversation(&mut self, tag: &String) -> Option<Conversation> {
+        let conversation = self.agent.conversations.remove(tag)?;
+        self.agent.tags.remove(&conversation.session);
+        if let State::Called(reply) = &conversation.state {
+            self.agent.unanswered.remove(&reply.transaction);
+        }
+        Some(conversation)
+    }
+
+    /// Ends a dialog in the way that its state calls for.
+    pub(super) fn hang_up(&mut self, session: SessionId, reason: &Reason) {
+        let Some(tag) = self.agent.tags.get(&session).cloned() else { return };
+        let Some(mut conversation) = self.remove_conversation(&tag) else { return };
+        match &conversation.state {
+            State::Called(reply) => {
+                self.send(reply.send(Refusal::from(reason.clone()).response(reply)))
+            }
+            State::Inviting | State::Cancelling(_) => {
+                conversation.state = State::Cancelling(self.exchange.stamp() + BACKSTOP);
+                self.send(Command::Cancel(tag.clone()));
+                self.add_conversation(tag, conversation);
+            }
+            _ => {
+                let why = format!("SIP;cause=200;text={}", quoted(worded(reason)));
+                let bye = conversation.dialog.request("BYE").with("Reason", why);
+                self.send(conversation.dialog.send(bye));
+            }
+        }
+    }
+
+    /// Ends a session from this side, for both the client and the exchange.
+    pub(super) fn abandon(&mut self, tag: &str, reason: Reason) {
+        if let Some(session) = self.agent.conversations.get(tag).map(|own| own.session) {
+            self.hang_up(session, &reason);
+            self.exchange.close(session, reason);
+        }
+    }
+
+    pub(super) fn on_conversation_due(&mut self, tag: &String) {
+        let Some(conversation) = self.agent.conversations.get_mut(tag) else { return };
+        match conversation.state {
+            State::Cancelling(_) => _ = self.remove_conversation(tag),
+            State::Settled if !conversation.timer.is_ours => self.abandon(tag, Reason::Unreachable),
+            // Whether the client is still there, an offer will show.
+            _ => {
+                conversation.is_stale = true;
+                self.settle(tag);
+            }
+        }
+    }
+
+    /// An offer and its answer are complete; the next may go.
+    pub(super) fn settle(&mut self, tag: &String) {
+        let Some(conversation) = self.agent.conversations.get_mut(tag) else { return };
+        conversation.state = State::Settled;
+        if conversation.is_stale {
+            self.offer_again(tag);
+        }
+    }
+
+    /// Adds what every INVITE and 2xx of ours has. Its Contact is the MCPTT session identity.
+    pub(super) fn as_focus(&self, message: Message, tag: &str) -> Message {
+        let Some(Conversation { session, dialog, .. }) = self.agent.conversations.get(tag) else {
+            return message;
+        };
+        let call =
+            self.exchange.context(*session).filter(|_| !self.exchange.is_pre_established(*session));
+        let user = call.map_or_else(|| format!("{SESSION_PREFIX}{tag}"), |call| call.identity);
+        message
+            .with("Contact", format_args!("<{}>;{FEATURES};isfocus", dialog.listener().uri(&user)))
+            .with("Allow", ALLOW)
+            .with("Supported", "timer, norefersub, tdialog")
+    }
+}

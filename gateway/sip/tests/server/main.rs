@@ -1,0 +1,15 @@
+//! The application server and the exchange, driven by SIP messages on a simulated clock.
+
+mod affiliation;
+mod dialogs;
+mod emergencies;
+mod group_calls;
+mod identity;
+mod lab;
+mod messages;
+mod plane;
+mod pre_established;
+mod private_calls;
+mod regrouping;
+mod simulation;
+mod syntax;

@@ -1,0 +1,160 @@
+//! The store's file: a redb database with the format's version, and the records.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::OpenOptionsExt;
+use std::panic::catch_unwind;
+use std::path::{Path, PathBuf};
+
+use floorcast_core::ledger::Records;
+use redb::backends::{FileBackend, InMemoryBackend};
+use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition};
+
+use crate::{Backend, Changes, Error};
+
+/// Its name in the state directory.
+pub const FILE: &str = "state.redb";
+/// The version of the keys and records that this release writes.
+pub const FORMAT: u32 = 1;
+
+const ABOUT: TableDefinition<&str, u32> = TableDefinition::new("about");
+const RECORDS: TableDefinition<&str, &[u8]> = TableDefinition::new("records");
+/// Records are read once, at start-up, so little need be cached.
+const CACHE: usize = 4 << 20;
+
+type Failure = Box<dyn std::error::Error>;
+
+/// Every record of a store's file; none if there is no such file.
+pub fn read(path: &Path) -> Result<Records, Error> {
+    let bytes = match fs::read(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Records::new()),
+        outcome => {
+            outcome.map_err(|error| Error(format!("cannot read {}: {error}", path.display())))?
+        }
+    };
+    // Opening repairs what a crash left, and so writes; a copy is opened instead.
+    let outcome = catch_unwind(|| read_copy(&bytes).map_err(|error| error.to_string()));
+    match outcome.unwrap_or_else(|_| Err("it cannot be opened".into())) {
+        Ok((FORMAT, records)) => Ok(records),
+        Ok((format, _)) => Err(Error(format!(
+            "{} has format {format}, and this release reads format {FORMAT}; use a later release",
+            path.display()
+        ))),
+        Err(why) => Err(Error(format!(
+            "{} is damaged ({why}); it has not been changed. Restore a backup, or move it away",
+            path.display()
+        ))),
+    }
+}
+
+fn read_copy(bytes: &[u8]) -> Result<(u32, Records), Failure> {
+    let copy = InMemoryBackend::new();
+    copy.set_len(bytes.len() as u64)?;
+    copy.write(0, bytes)?;
+    let mut builder = Database::builder();
+    let database = builder
+        .set_cache_size(CACHE)
+        .set_check_integrity_on_open(true)
+        .create_with_backend(copy)?;
+    let transaction = database.begin_read()?;
+    let format = transaction.open_table(ABOUT)?.get("format")?.ok_or("it has no version")?.value();
+    let mut records = Records::new();
+    if format == FORMAT {
+        for entry in transaction.open_table(RECORDS)?.iter()? {
+            let (key, value) = entry?;
+            records.insert(key.value().into(), value.value().into());
+        }
+    }
+    Ok((format, records))
+}
+
+/// Writes a store's file.
+#[derive(Debug)]
+pub struct Disk {
+    path: PathBuf,
+    database: Option<Database>,
+    /// The file has been read whole since anything last went wrong.
+    is_sound: bool,
+}
+
+impl Disk {
+    /// For a file that [`read`] has just accepted.
+    pub fn new(path: PathBuf) -> Self {
+        Self { path, database: None, is_sound: true }
+    }
+
+    /// Makes a store's file with these records, in one step: a crash leaves the old one or the new.
+    pub fn create(path: &Path, records: &Records) -> Result<(), Error> {
+        let draft = path.with_added_extension("new");
+        let write = || {
+            let file = OpenOptions::new()
+                .read(true)
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .mode(0o600)
+                .open(&draft)?;
+            let database = Database::builder()
+                .set_cache_size(CACHE)
+                .create_with_backend(FileBackend::new(file))?;
+            commit(&database, records.iter().map(|(key, value)| (key, Some(value))), true)?;
+            database.close()?;
+            fs::rename(&draft, path)?;
+            let folder =
+                path.parent().filter(|own| !own.as_os_str().is_empty()).unwrap_or(Path::new("."));
+            Ok::<_, Failure>(File::open(folder)?.sync_all()?)
+        };
+        write().inspect_err(|_| _ = fs::remove_file(&draft)).map_err(|why| unwritable(path, &why))
+    }
+
+    fn open(&mut self) -> Result<Database, Error> {
+        if !self.is_sound {
+            if !self.path.exists() {
+                return Err(unwritable(&self.path, &io::Error::from(ErrorKind::NotFound)));
+            }
+            read(&self.path)?;
+        } else if !self.path.exists() {
+            Self::create(&self.path, &Records::new())?;
+        }
+        self.is_sound = false;
+        Database::builder()
+            .set_cache_size(CACHE)
+            .open(&self.path)
+            .map_err(|why| unwritable(&self.path, &why))
+    }
+}
+
+impl Backend for Disk {
+    fn write(&mut self, changes: &Changes) -> Result<(), Error> {
+        // After a failure redb must be opened again.
+        let database = self.database.take().map_or_else(|| self.open(), Ok)?;
+        let changes = changes.iter().map(|(key, value)| (key, value.as_ref()));
+        commit(&database, changes, false).map_err(|why| unwritable(&self.path, &why))?;
+        self.database = Some(database);
+        Ok(())
+    }
+}
+
+fn commit<'a>(
+    database: &Database,
+    changes: impl Iterator<Item = (&'a String, Option<&'a Vec<u8>>)>,
+    is_first: bool,
+) -> Result<(), Failure> {
+    let transaction = database.begin_write()?;
+    if is_first {
+        transaction.open_table(ABOUT)?.insert("format", FORMAT)?;
+    }
+    let mut records = transaction.open_table(RECORDS)?;
+    for (key, value) in changes {
+        match value {
+            Some(value) => records.insert(key.as_str(), value.as_slice())?,
+            None => records.remove(key.as_str())?,
+        };
+    }
+    drop(records);
+    Ok(transaction.commit()?)
+}
+
+fn unwritable(path: &Path, why: &dyn std::fmt::Display) -> Error {
+    Error(format!("cannot write {}: {why}", path.display()))
+}

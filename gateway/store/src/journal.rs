@@ -1,0 +1,155 @@
+//! Writing changes behind the one who makes them.
+//!
+//! Changes that come while a write is under way are written together by the next, and a later
+//! change of a key replaces an earlier one; so what waits is never larger than the state itself.
+
+use std::collections::BTreeMap;
+use std::mem::take;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use floorcast_core::ledger::Change;
+
+use crate::Error;
+
+/// How long a write may take before nobody is kept waiting for it any more.
+const PATIENCE: Duration = Duration::from_secs(5);
+const RETRY_AFTER: Duration = Duration::from_millis(500);
+
+/// Each key's new value, or none if it is removed.
+pub type Changes = BTreeMap<String, Option<Vec<u8>>>;
+
+/// Is told when all changes before it are safe, or that they are not.
+pub type Waiter = Box<dyn FnOnce(Result<(), Error>) + Send>;
+
+/// Where changes are kept.
+pub trait Backend: Send + 'static {
+    /// Keeps them all, or none. They are offered again after a failure.
+    fn write(&mut self, changes: &Changes) -> Result<(), Error>;
+}
+
+/// Writes to a backend on a thread of its own. Dropping it writes what is left.
+pub struct Journal {
+    shared: Arc<(Mutex<State>, Condvar)>,
+    thread: Option<JoinHandle<()>>,
+}
+
+#[derive(Default)]
+struct State {
+    changes: Changes,
+    /// Oldest first. The first `covered` are waiting for the write that is under way.
+    waiters: Vec<Waiter>,
+    covered: usize,
+    writing_since: Option<Instant>,
+    failure: Option<Error>,
+    is_closing: bool,
+}
+
+impl State {
+    fn failure(&self) -> Option<Error> {
+        let is_stuck = self.writing_since.is_some_and(|since| since.elapsed() > PATIENCE);
+        let stuck = || Error(format!("a write has taken more than {} s", PATIENCE.as_secs()));
+        self.failure.clone().or_else(|| is_stuck.then(stuck))
+    }
+
+    /// Tells the first `count` waiters. The lock is held, so they are told in their order.
+    fn tell(&mut self, count: usize, outcome: &Result<(), Error>) {
+        self.waiters.drain(..count).for_each(|waiter| waiter(outcome.clone()));
+        self.covered = 0;
+    }
+}
+
+impl Journal {
+    /// Starts the thread, which begins with an empty write so that a fault shows at once.
+    pub fn start(backend: impl Backend) -> std::io::Result<Self> {
+        let state = State { writing_since: Some(Instant::now()), ..State::default() };
+        let shared = Arc::new((Mutex::new(state), Condvar::new()));
+        let theirs = shared.clone();
+        let thread = std::thread::Builder::new()
+            .name("store".into())
+            .spawn(move || write(&theirs, backend))?;
+        Ok(Self { shared, thread: Some(thread) })
+    }
+
+    /// Queues changes, and those who wait for them. While the backend fails nobody waits: the
+    /// changes are kept, and written when it works again.
+    pub fn submit(&self, changes: Vec<Change>, waiters: Vec<Waiter>) {
+        let mut state = lock(&self.shared.0);
+        state.changes.extend(changes);
+        state.waiters.extend(waiters);
+        let count = state.waiters.len();
+        if let Some(failure) = state.failure() {
+            state.tell(count, &Err(failure));
+        } else if state.changes.is_empty() && state.writing_since.is_none() {
+            state.tell(count, &Ok(()));
+        } else {
+            drop(state);
+            self.shared.1.notify_one();
+        }
+    }
+
+    /// Why changes are not being kept, if they are not.
+    pub fn failure(&self) -> Option<Error> {
+        lock(&self.shared.0).failure()
+    }
+
+    /// When to [`submit`](Self::submit) again, if only nothing, so that nobody waits for ever.
+    pub fn patience(&self) -> Option<Duration> {
+        let state = lock(&self.shared.0);
+        let waited = state.writing_since.map(|since| since.elapsed()).unwrap_or_default();
+        (!state.waiters.is_empty()).then(|| PATIENCE.saturating_sub(waited))
+    }
+}
+
+fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
+    state.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn write((state, work): &(Mutex<State>, Condvar), mut backend: impl Backend) {
+    let mut batch = Changes::new();
+    loop {
+        let outcome = catch_unwind(AssertUnwindSafe(|| backend.write(&batch)));
+        let outcome = outcome.unwrap_or_else(|_| Err(Error("the store is damaged".into())));
+        if outcome.is_ok() {
+            batch.clear();
+        }
+        let mut state = lock(state);
+        match (&outcome, &state.failure) {
+            (Err(why), None) => tracing::error!("changes are not being stored: {why}"),
+            (Ok(()), Some(_)) => tracing::info!("changes are being stored again"),
+            _ => {}
+        }
+        (state.failure, state.writing_since) = (outcome.clone().err(), None);
+        let is_caught_up = outcome.is_err() || state.changes.is_empty();
+        let count = if is_caught_up { state.waiters.len() } else { state.covered };
+        state.tell(count, &outcome);
+        if state.is_closing && is_caught_up {
+            return;
+        }
+        let is_idle =
+            |state: &mut State| !state.is_closing && (outcome.is_err() || state.changes.is_empty());
+        let wait = if outcome.is_err() { RETRY_AFTER } else { Duration::MAX };
+        let (mut state, _) =
+            work.wait_timeout_while(state, wait, is_idle).unwrap_or_else(PoisonError::into_inner);
+        let fresh = take(&mut state.changes);
+        (state.covered, state.writing_since) = (state.waiters.len(), Some(Instant::now()));
+        drop(state);
+        batch.extend(fresh);
+    }
+}
+
+impl Drop for Journal {
+    fn drop(&mut self) {
+        lock(&self.shared.0).is_closing = true;
+        self.shared.1.notify_one();
+        _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+impl std::fmt::Debug for Journal {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Journal").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,16 @@
+//! The embedded store in the state directory.
+//!
+//! [`read`] loads it, and never writes. A [`Journal`] writes changes to it on a thread of its own,
+//! and says when each is safe.
+#![forbid(unsafe_code)]
+
+mod disk;
+mod journal;
+
+pub use disk::{Disk, FILE, FORMAT, read};
+pub use journal::{Backend, Changes, Journal, Waiter};
+
+/// Why the store cannot be read or written.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(pub String);
