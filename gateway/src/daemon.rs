@@ -6,15 +6,13 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 use anyhow::{Context, bail};
-use floorcast_core::Switchboard;
-use floorcast_dataplane::{DataPlane, now};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, warn};
 
 use crate::config::Config;
-use crate::engine::{Board, Engine};
-use crate::{api, telemetry};
+use crate::engine::{Bell, Engine};
+use crate::{api, startup, telemetry};
 
 pub fn run(config: Config) -> anyhow::Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(config))
@@ -34,14 +32,8 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
 
-    let plane = DataPlane::open(&config.dataplane)?;
-    info!("data plane {}: {}", plane.kind(), plane.reason());
-    plane
-        .interfaces()
-        .for_each(|(address, interface)| info!("serving media at {address} on {interface}"));
-    let mut board = Switchboard::new(plane, config.dataplane.limits);
-    declare_calls(&mut board, &config)?;
-    let (engine, thread, ended) = Engine::start(board)?;
+    let bell = Bell::new()?;
+    let (engine, thread, ended) = Engine::start(startup::assemble(&config, &bell)?, bell)?;
 
     listener.set_nonblocking(true)?;
     info!("API listening on http://{}", listener.local_addr()?);
@@ -63,24 +55,6 @@ async fn serve(config: Config) -> anyhow::Result<()> {
         bail!("stopped after an internal failure; the lines above say which");
     }
     info!("stopped");
-    Ok(())
-}
-
-fn declare_calls(board: &mut Board, config: &Config) -> anyhow::Result<()> {
-    for declared in &config.calls {
-        let call = declared.name.as_str();
-        let outcome = board.put_call(&declared.name, declared.spec.clone(), now());
-        outcome.map_err(|error| config.origin.blame(&["calls", call], &error))?;
-        for (name, spec) in &declared.legs {
-            let outcome = board
-                .put_leg(call, name, spec.clone(), now())
-                .and_then(|_| board.leg(call, name.as_str()));
-            let leg = outcome.map_err(|error| {
-                config.origin.blame(&["calls", call, "legs", name.as_str()], &error)
-            })?;
-            info!("call {call}, leg {name}: media at {}, floor at {}", leg.media, leg.floor);
-        }
-    }
     Ok(())
 }
 

@@ -1,5 +1,5 @@
-//! The arbiter's thread. It alone holds the switchboard and the data plane, so nothing on the way
-//! from a Floor Request to its Floor Granted takes a lock or waits for another task.
+//! The arbiter's thread. It alone holds the node, so nothing on the way from a Floor Request to
+//! its Floor Granted takes a lock or waits for another task.
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -7,25 +7,27 @@ use std::sync::mpsc::{self, TryRecvError, TrySendError};
 use std::thread::JoinHandle;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use floorcast_core::Switchboard;
 use floorcast_core::event::Event;
 use floorcast_dataplane::{DataPlane, now};
+use floorcast_store::{Journal, Waiter};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use serde::Serialize;
 use tokio::sync::{broadcast, oneshot};
 
+pub use crate::node::Board;
+use crate::node::Node;
 use crate::telemetry;
 
 /// The most commands that wait for the arbiter.
 pub const MOST_COMMANDS: usize = 1024;
 /// The most events that a slow follower may be behind.
 const EVENT_BACKLOG: usize = 16_384;
-/// Commands, or calls with timers due, that are served before floor messages are looked for again.
+/// Commands, timers or SIP messages that are served before floor messages are looked for again.
 const TURN: usize = 8;
 
-pub type Board = Switchboard<DataPlane>;
-type Command = Box<dyn FnOnce(&mut Board) + Send>;
+/// It returns whoever is to be told when its changes are stored.
+type Command = Box<dyn FnOnce(&mut Node) -> Option<Waiter> + Send>;
 
 /// An event, and when it happened.
 #[derive(Debug, Clone, Serialize)]
@@ -36,11 +38,29 @@ pub struct Stamped {
     pub time_ms: u64,
 }
 
-/// Why a command was not carried out.
-#[derive(Debug, Clone, Copy)]
+/// Why a command was not carried out, or not wholly.
+#[derive(Debug, Clone)]
 pub enum Unserved {
     Busy,
     Stopped,
+    /// Nothing was changed, because the store is failing.
+    Unstorable(floorcast_store::Error),
+    /// The change is in effect, and the store then failed.
+    Unstored(floorcast_store::Error),
+}
+
+/// Wakes the arbiter.
+#[derive(Debug, Clone)]
+pub struct Bell(Arc<EventFd>);
+
+impl Bell {
+    pub fn new() -> std::io::Result<Self> {
+        Ok(Self(Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?)))
+    }
+
+    pub fn ring(&self) {
+        _ = self.0.write(1);
+    }
 }
 
 /// How other threads reach the arbiter.
@@ -48,39 +68,61 @@ pub enum Unserved {
 pub struct Engine {
     /// `None` asks it to stop.
     commands: mpsc::SyncSender<Option<Command>>,
-    bell: Arc<EventFd>,
+    bell: Bell,
     events: broadcast::WeakSender<Stamped>,
 }
 
 impl Engine {
     /// Starts the thread. The receiver resolves when it ends, however it does.
-    pub fn start(board: Board) -> std::io::Result<(Self, JoinHandle<()>, oneshot::Receiver<()>)> {
+    pub fn start(
+        node: Node,
+        bell: Bell,
+    ) -> std::io::Result<(Self, JoinHandle<()>, oneshot::Receiver<()>)> {
         let (commands, inbox) = mpsc::sync_channel(MOST_COMMANDS);
-        let bell = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?);
         let events = broadcast::Sender::new(EVENT_BACKLOG);
         let engine = Self { commands, bell: bell.clone(), events: events.downgrade() };
         let (alive, ended) = oneshot::channel();
         let thread = std::thread::Builder::new().name("arbiter".into()).spawn(move || {
             let _alive = alive;
-            Arbiter { board, inbox, bell, events }.run();
+            Arbiter { node, inbox, bell, events }.run();
         })?;
         Ok((engine, thread, ended))
     }
 
-    /// Runs `command` on the arbiter's thread.
+    /// Runs `command` on the switchboard.
     pub async fn ask<T: Send + 'static>(
         &self,
         command: impl FnOnce(&mut Board) -> T + Send + 'static,
     ) -> Result<T, Unserved> {
+        self.consult(|node| command(node.board())).await
+    }
+
+    /// Runs `command` on the arbiter's thread.
+    pub async fn consult<T: Send + 'static>(
+        &self,
+        command: impl FnOnce(&mut Node) -> T + Send + 'static,
+    ) -> Result<T, Unserved> {
         let (reply, answer) = oneshot::channel();
-        self.commands.try_send(Some(Box::new(|board| _ = reply.send(command(board))))).map_err(
-            |error| match error {
-                TrySendError::Full(_) => Unserved::Busy,
-                TrySendError::Disconnected(_) => Unserved::Stopped,
-            },
-        )?;
-        _ = self.bell.write(1);
+        self.queue(Box::new(|node| reply.send(command(node)).ok().and(None)))?;
         answer.await.map_err(|_| Unserved::Stopped)
+    }
+
+    /// The same, and returns only when what it has changed is stored.
+    pub async fn change<T: Send + 'static>(
+        &self,
+        command: impl FnOnce(&mut Node) -> T + Send + 'static,
+    ) -> Result<T, Unserved> {
+        let (reply, answer) = oneshot::channel();
+        self.queue(Box::new(|node| {
+            if let Some(failure) = node.journal.as_ref().and_then(Journal::failure) {
+                return reply.send(Err(Unserved::Unstorable(failure))).ok().and(None);
+            }
+            let value = command(node);
+            Some(Box::new(|stored| {
+                _ = reply.send(stored.map(|()| value).map_err(Unserved::Unstored))
+            }))
+        }))?;
+        answer.await.map_err(|_| Unserved::Stopped)?
     }
 
     /// The events from now on, and how many others follow them. They end when the arbiter stops.
@@ -92,38 +134,53 @@ impl Engine {
 
     pub fn stop(&self) {
         _ = self.commands.send(None);
-        _ = self.bell.write(1);
+        self.bell.ring();
+    }
+
+    fn queue(&self, command: Command) -> Result<(), Unserved> {
+        self.commands.try_send(Some(command)).map(|()| self.bell.ring()).map_err(
+            |error| match error {
+                TrySendError::Full(_) => Unserved::Busy,
+                TrySendError::Disconnected(_) => Unserved::Stopped,
+            },
+        )
     }
 }
 
 struct Arbiter {
-    board: Board,
+    node: Node,
     inbox: mpsc::Receiver<Option<Command>>,
-    bell: Arc<EventFd>,
+    bell: Bell,
     events: broadcast::Sender<Stamped>,
 }
 
 impl Arbiter {
     fn run(mut self) {
-        let mut signals = Vec::new();
-        while self.board.plane().is_healthy() {
-            let mut is_busy = self.board.plane().poll(&mut signals);
+        let (mut signals, mut is_stopping) = (Vec::new(), false);
+        while !is_stopping && self.node.is_healthy() {
+            let mut is_busy = self.node.board().plane().poll(&mut signals);
             for (leg, signal) in signals.drain(..) {
-                if let Err(fault) = self.board.handle_signal(leg, signal, now()) {
+                if let Err(fault) = self.node.board().handle_signal(leg, signal, now()) {
                     telemetry::count_malformed(fault);
                 }
             }
+            let (mut sip, mut waiters) = (Vec::new(), Vec::new());
+            self.node.exchange.advance(now());
+            self.node.collect(&mut sip);
             for _ in 0..TURN {
-                let had_timer = self.board.handle_timeout(now());
+                let had_work = self.node.step();
+                self.node.collect(&mut sip);
                 match self.inbox.try_recv() {
-                    Ok(Some(command)) => command(&mut self.board),
-                    Ok(None) | Err(TryRecvError::Disconnected) => return,
-                    Err(TryRecvError::Empty) if had_timer => {}
+                    Ok(Some(command)) => waiters.extend(command(&mut self.node)),
+                    Ok(None) | Err(TryRecvError::Disconnected) => is_stopping = true,
+                    Err(TryRecvError::Empty) if had_work => {}
                     Err(TryRecvError::Empty) => break,
                 }
+                self.node.collect(&mut sip);
                 is_busy = true;
             }
             self.publish_events();
+            self.node.commit(sip, waiters);
             if !is_busy {
                 self.sleep();
             }
@@ -131,7 +188,7 @@ impl Arbiter {
     }
 
     fn publish_events(&mut self) {
-        while let Some(event) = self.board.poll_event() {
+        while let Some(event) = self.node.exchange.poll_event() {
             tracing::debug!(?event);
             telemetry::count_event(event.what);
             let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
@@ -140,13 +197,12 @@ impl Arbiter {
     }
 
     fn sleep(&mut self) {
-        let deadline =
-            self.board.next_deadline().into_iter().chain(self.board.plane().next_deadline()).min();
-        let mut watched = [self.bell.as_fd(), DataPlane::as_fd(self.board.plane())]
+        let deadline = self.node.next_deadline();
+        let mut watched = [self.bell.0.as_fd(), DataPlane::as_fd(self.node.board().plane())]
             .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         _ = ppoll(&mut watched, deadline.map(|due| due.since(now()).into()), None);
         if watched[0].any() == Some(true) {
-            _ = self.bell.read();
+            _ = self.bell.0.read();
         }
     }
 }

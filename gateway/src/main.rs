@@ -5,13 +5,17 @@ mod config;
 mod daemon;
 mod decode;
 mod engine;
+mod import;
+mod node;
+mod remote;
+mod startup;
 mod telemetry;
-mod text;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use floorcast_client::text;
 use floorcast_dataplane::doctor;
 
 use crate::config::Config;
@@ -30,6 +34,8 @@ enum Command {
     Run(config::Arguments),
     /// Join a call as a push-to-talk client.
     Client(floorcast_client::Options),
+    /// Add users, groups or members to a running gateway, from a CSV or JSON file.
+    Import(remote::ImportArguments),
     /// Print a floor, MCPC or MCMC datagram, field by field.
     Decode {
         /// The UDP payload in hexadecimal. Spaces and colons are ignored.
@@ -50,6 +56,7 @@ fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(arguments) => Config::load(arguments).and_then(daemon::run),
         Command::Client(options) => floorcast_client::run(&options),
+        Command::Import(arguments) => remote::import(arguments),
         Command::Decode { hex } => decode::run(&hex.join(" ")),
         Command::Doctor(arguments) => Config::load(arguments).and_then(|config| examine(&config)),
         Command::Detach { state_dir } => detach(state_dir),
@@ -64,8 +71,13 @@ fn main() -> ExitCode {
 }
 
 fn examine(config: &Config) -> anyhow::Result<()> {
-    let clients: Vec<_> =
-        config.calls.iter().flat_map(|call| &call.legs).map(|(_, leg)| leg.media.ip()).collect();
+    let clients: Vec<_> = config
+        .declared
+        .calls
+        .iter()
+        .flat_map(|call| &call.legs)
+        .map(|(_, leg)| leg.media.ip())
+        .collect();
     let findings = doctor::examine(&config.dataplane, &clients);
     findings.iter().try_for_each(text::print)?;
     let faults = findings.iter().filter(|finding| finding.grade == doctor::Grade::Fault).count();

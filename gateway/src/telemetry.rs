@@ -5,7 +5,7 @@ use floorcast_core::event::Happening;
 use floorcast_dataplane::Counter;
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use tracing_subscriber::filter::LevelFilter;
+use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
 use crate::engine::Board;
@@ -30,6 +30,8 @@ pub fn start() -> anyhow::Result<PrometheusHandle> {
         .with_writer(std::io::stderr)
         .with_target(false)
         .log_internal_errors(false);
+    // rsipstack logs whole messages, with their credentials and keys.
+    let filter = Targets::new().with_default(filter).with_target("rsipstack", LevelFilter::OFF);
     tracing_subscriber::registry().with(lines.with_filter(filter)).try_init()?;
 
     let handle = PrometheusBuilder::new().install_recorder()?;
@@ -37,6 +39,8 @@ pub fn start() -> anyhow::Result<PrometheusHandle> {
         describe_counter!(name, help);
     }
     describe_counter!("floorcast_events_total", "Call and floor events.");
+    describe_counter!("floorcast_sip_responses_total", "SIP responses sent, by status.");
+    describe_counter!("floorcast_sip_dropped_total", "SIP messages and connections given up.");
     describe_gauge!("floorcast_dataplane_info", "The data plane in use, and why.");
     describe_gauge!("floorcast_records", "Records in use in each table of the plan.");
     Ok(handle)

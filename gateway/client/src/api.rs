@@ -1,13 +1,33 @@
 //! A gateway's HTTP API.
 
 use std::io::{BufRead, BufReader};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, bail};
 use serde_json::Value;
 use ureq::http::{Request, Response};
 use ureq::{Agent, Body};
+
+use crate::text;
+
+/// The flags that say how to reach a gateway's API.
+#[derive(Debug, clap::Args)]
+pub struct Access {
+    /// The gateway's API.
+    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:7380")]
+    api: String,
+    /// A file with the API's token.
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+}
+
+impl Access {
+    /// The API that they name.
+    pub fn connect(&self) -> anyhow::Result<Api> {
+        Api::with_token_file(&self.api, self.token_file.as_deref())
+    }
+}
 
 /// A connection to a gateway's API.
 #[derive(Debug, Clone)]
@@ -52,10 +72,7 @@ impl Api {
 
     /// Like [`Self::new`], with the token read from a file.
     pub fn with_token_file(base: &str, path: Option<&Path>) -> anyhow::Result<Self> {
-        let read = |path: &Path| {
-            std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))
-        };
-        Ok(Self::new(base, path.map(read).transpose()?.map(|token| token.trim().to_owned())))
+        Ok(Self::new(base, path.map(text::read).transpose()?.map(|token| token.trim().to_owned())))
     }
 
     /// Makes a request.

@@ -1,13 +1,14 @@
 //! `floorcast client`: a terminal push-to-talk client.
 //!
-//! Its parts also serve the tests, the demo and the benchmark: [`Api`] speaks to a gateway, and
-//! [`voice`], [`capture`] and [`wav`] read and write what is said.
+//! Its parts also serve the tests, the demo and the benchmark: [`Api`] speaks to a gateway,
+//! [`voice`], [`capture`] and [`wav`] read and write what is said, and [`text`] what is written.
 #![forbid(unsafe_code)]
 
 mod api;
 pub mod capture;
 mod participant;
 mod session;
+pub mod text;
 pub mod voice;
 pub mod wav;
 
@@ -15,24 +16,29 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub use api::{Api, Reply};
+pub use api::{Access, Api, Reply};
 pub use session::run;
 
 /// Press Enter to talk and again to release; `q` and Enter leaves.
 #[derive(Debug, clap::Args)]
 pub struct Options {
-    /// The call to join. It is made if it does not exist.
+    /// The call to join. It is made if it does not exist. With --sip: a group's or a user's ID.
     #[arg(long, value_name = "NAME")]
     call: String,
     /// Who you are: an MCPTT ID such as sip:alice@example.org, or just a name.
     #[arg(long, value_name = "ID")]
     user: String,
-    /// The gateway's API.
-    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:7380")]
-    api: String,
-    /// A file with the API's token.
-    #[arg(long, value_name = "FILE")]
-    token_file: Option<PathBuf>,
+    #[command(flatten)]
+    access: Access,
+    /// Use SIP in place of the API, through this core or gateway: HOST[:PORT][;transport=tcp].
+    #[arg(long, value_name = "ADDR")]
+    sip: Option<String>,
+    /// A file with the user's SIP password.
+    #[arg(long, value_name = "FILE", requires = "sip")]
+    password_file: Option<PathBuf>,
+    /// Affiliate and wait to be invited, in place of calling.
+    #[arg(long, requires = "sip")]
+    wait: bool,
     /// The address to receive on. [default: the one that reaches the gateway]
     #[arg(long, value_name = "IP")]
     bind: Option<IpAddr>,

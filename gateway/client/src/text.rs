@@ -2,6 +2,15 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::path::Path;
+
+use anyhow::{Context, anyhow};
+
+/// Reads a file, and decodes it as [`decode`] does.
+pub fn read(path: &Path) -> anyhow::Result<String> {
+    let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    decode(&bytes).map_err(|why| anyhow!("{}: {why}", path.display()))
+}
 
 /// Decodes UTF-8, or UTF-16, which Windows tools write. A byte-order mark is dropped.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {

@@ -125,7 +125,8 @@ impl FromStr for MediaAddress {
 pub struct Prefix(IpNet);
 
 impl Prefix {
-    pub(crate) fn contains(self, ip: IpAddr) -> bool {
+    /// Whether an address is in it.
+    pub fn contains(self, ip: IpAddr) -> bool {
         self.0.contains(&ip)
     }
 }

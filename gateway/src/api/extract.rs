@@ -1,7 +1,7 @@
 //! Reading a request's parts, with a problem that names the field when they are wrong.
 
 use axum::body::Bytes;
-use axum::extract::{self, FromRequest, FromRequestParts, Request};
+use axum::extract::{self, DefaultBodyLimit, FromRequest, FromRequestParts, Request};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
 use serde::de::DeserializeOwned;
@@ -10,25 +10,40 @@ use super::Problem;
 use super::server::PATIENCE;
 use crate::text;
 
-pub const LARGEST_BODY: usize = 64 << 10;
+const LARGEST_BODY: usize = 64 << 10;
+
+/// A body of up to `MOST` bytes of text.
+pub struct Text<const MOST: usize>(pub String);
 
 /// A JSON object, whatever the content type says. An empty body is `{}`.
-pub struct Body<T>(pub T);
+pub struct Body<T, const MOST: usize = LARGEST_BODY>(pub T);
 
-impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
+impl<S: Send + Sync, const MOST: usize> FromRequest<S> for Text<MOST> {
     type Rejection = Problem;
 
-    async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
+    async fn from_request(mut request: Request, state: &S) -> Result<Self, Problem> {
+        DefaultBodyLimit::max(MOST).apply(&mut request);
         let arrival = tokio::time::timeout(PATIENCE, Bytes::from_request(request, state)).await;
         let late = |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time");
         let bytes = arrival.map_err(late)?.map_err(|rejection| match rejection.status() {
             status @ StatusCode::PAYLOAD_TOO_LARGE => {
-                Problem::new(status, format!("a body may have {LARGEST_BODY} bytes at most"))
+                Problem::new(status, format!("a body may have {MOST} bytes at most"))
             }
             status => Problem::new(status, rejection.body_text()),
         })?;
-        let malformed = |why| Problem::new(StatusCode::BAD_REQUEST, why);
-        let text = text::decode(&bytes).map_err(malformed)?;
+        text::decode(&bytes).map(Self).map_err(malformed)
+    }
+}
+
+fn malformed(why: String) -> Problem {
+    Problem::new(StatusCode::BAD_REQUEST, why)
+}
+
+impl<T: DeserializeOwned, S: Send + Sync, const MOST: usize> FromRequest<S> for Body<T, MOST> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
+        let Text(text) = Text::<MOST>::from_request(request, state).await?;
         let json = match text.trim_start().chars().next() {
             None => "{}",
             Some('{') => &text,

@@ -1,6 +1,8 @@
 //! The HTTP API: an adapter from JSON to the switchboard's commands.
 
 mod calls;
+mod directory;
+mod dispatch;
 mod events;
 mod extract;
 mod floor;
@@ -10,11 +12,11 @@ mod server;
 mod status;
 
 use axum::body::HttpBody;
-use axum::extract::{DefaultBodyLimit, Request};
+use axum::extract::Request;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::Response;
-use axum::routing::{get, post};
+use axum::routing::{delete, get, post};
 use axum::{Router, middleware};
 use metrics_exporter_prometheus::PrometheusHandle;
 
@@ -42,11 +44,27 @@ pub fn router(engine: Engine, metrics: PrometheusHandle, token: Option<String>) 
         .route("/v1/calls/{call}/floor/request", post(floor::request))
         .route("/v1/calls/{call}/floor/revoke", post(floor::revoke))
         .route("/v1/calls/{call}/floor/cancel", post(floor::cancel))
+        .route("/v1/users", get(directory::list_users))
+        .route(
+            "/v1/users/{user}",
+            get(directory::get_user).put(directory::put_user).delete(directory::delete_user),
+        )
+        .route(
+            "/v1/users/{user}/affiliations/{group}",
+            get(dispatch::get_affiliation).put(dispatch::affiliate).delete(dispatch::deaffiliate),
+        )
+        .route("/v1/groups", get(directory::list_groups))
+        .route(
+            "/v1/groups/{group}",
+            get(directory::get_group).put(directory::put_group).delete(directory::delete_group),
+        )
+        .route("/v1/groups/{group}/condition", delete(dispatch::cancel_condition))
+        .route("/v1/groups/{group}/alerts/{user}", delete(dispatch::cancel_alert))
+        .route("/v1/import", post(directory::import))
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))
         .method_not_allowed_fallback(async || {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, "the route has no such method")
         })
-        .layer(DefaultBodyLimit::max(extract::LARGEST_BODY))
         .layer(middleware::from_fn_with_state(token.map(Into::into), guard::admit))
         .layer(middleware::from_fn(close_after_refusal))
         .with_state(engine)

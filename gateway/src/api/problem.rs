@@ -59,6 +59,13 @@ impl From<Unserved> for Problem {
                 StatusCode::TOO_MANY_REQUESTS,
                 format!("{MOST_COMMANDS} requests are waiting already"),
             ),
+            Unserved::Unstorable(why) => {
+                Self::new(StatusCode::INSUFFICIENT_STORAGE, format!("nothing was changed: {why}"))
+            }
+            Unserved::Unstored(why) => Self::new(
+                StatusCode::INSUFFICIENT_STORAGE,
+                format!("the change is in effect, and a restart may lose it: {why}"),
+            ),
             Unserved::Stopped => {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, "the gateway is stopping")
             }

@@ -9,7 +9,8 @@ use metrics_exporter_prometheus::PrometheusHandle;
 use serde_json::{Map, Value, json};
 
 use super::calls::Answer;
-use crate::engine::{Board, Engine};
+use crate::engine::Engine;
+use crate::node::Node;
 use crate::telemetry;
 
 /// Ready means that the arbiter answers.
@@ -26,10 +27,18 @@ pub async fn metrics(
 }
 
 pub async fn status(State(engine): State<Engine>) -> Answer<Json<Value>> {
-    Ok(Json(engine.ask(describe).await?))
+    Ok(Json(engine.consult(describe).await?))
 }
 
-fn describe(board: &mut Board) -> Value {
+fn describe(node: &mut Node) -> Value {
+    let sip = json!({
+        "listeners": node.agent.listeners(),
+        "sessions": node.exchange.session_count(),
+        "dialogs": node.agent.dialog_count(),
+    });
+    let store =
+        node.journal.as_ref().map(|journal| json!({"failure": journal.failure().map(|why| why.0)}));
+    let board = node.board();
     let (calls, legs, limits) = (board.call_count(), board.leg_count(), board.limits());
     let plane = board.plane();
     let addresses = plane
@@ -45,6 +54,8 @@ fn describe(board: &mut Board) -> Value {
         "legs": legs,
         "max_calls": limits.max_calls,
         "max_legs": limits.max_legs,
+        "sip": sip,
+        "store": store,
         "paths": paths.collect::<Map<_, _>>(),
     })
 }

@@ -3,15 +3,32 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow};
+use anyhow::anyhow;
+use floorcast_core::directory::{Group, User};
 use floorcast_core::spec::{CallSpec, LegSpec};
 use floorcast_core::value::Name;
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 
-use super::{LIST_KEYS, Options};
+use super::{LIST_KEYS, Options, SipOptions};
 use crate::text;
+
+#[derive(Debug, Default)]
+pub(super) struct File {
+    pub options: Options,
+    pub sip: SipOptions,
+    pub declared: Declared,
+    pub origin: Origin,
+}
+
+/// What the file has beside settings.
+#[derive(Debug, Default)]
+pub struct Declared {
+    pub calls: Vec<DeclaredCall>,
+    pub users: Vec<(Name, User)>,
+    pub groups: Vec<(Name, Group)>,
+}
 
 /// A `[calls.NAME]` table with its `[calls.NAME.legs.NAME]` tables.
 #[derive(Debug)]
@@ -30,15 +47,10 @@ pub struct Origin {
 
 type Value<'a> = Spanned<DeValue<'a>>;
 
-pub fn read_text(path: &Path) -> anyhow::Result<String> {
-    let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    text::decode(&bytes).map_err(|why| anyhow!("{}: {why}", path.display()))
-}
-
-pub(super) fn read(path: &Path) -> anyhow::Result<(Options, Vec<DeclaredCall>, Origin)> {
-    let origin = Origin { path: path.into(), text: read_text(path)? };
-    let (mut options, calls) = origin.parse()?;
-    for DeclaredCall { name: call, spec, legs } in &calls {
+pub(super) fn read(path: &Path) -> anyhow::Result<File> {
+    let origin = Origin { path: path.into(), text: text::read(path)? };
+    let mut file = origin.parse()?;
+    for DeclaredCall { name: call, spec, legs } in &file.declared.calls {
         spec.check().map_err(|error| origin.blame(&["calls", call.as_str()], &error))?;
         for (name, leg) in legs {
             leg.check(spec).map_err(|error| {
@@ -47,10 +59,18 @@ pub(super) fn read(path: &Path) -> anyhow::Result<(Options, Vec<DeclaredCall>, O
         }
     }
     // Paths in a file are relative to the file, wherever the daemon is started.
-    for relative in [&mut options.api_token_file, &mut options.state_dir].into_iter().flatten() {
+    let File { options, sip, .. } = &mut file;
+    let paths = [
+        &mut options.api_token_file,
+        &mut options.state_dir,
+        &mut sip.sip_tls_cert,
+        &mut sip.sip_tls_key,
+        &mut sip.sip_tls_ca,
+    ];
+    for relative in paths.into_iter().flatten() {
         *relative = path.parent().unwrap_or(path).join(&*relative);
     }
-    Ok((options, calls, origin))
+    Ok(File { origin, ..file })
 }
 
 impl Origin {
@@ -77,7 +97,7 @@ impl Origin {
         self.error(span, &keys.join("."), &message)
     }
 
-    fn parse(&self) -> anyhow::Result<(Options, Vec<DeclaredCall>)> {
+    fn parse(&self) -> anyhow::Result<File> {
         let document = DeTable::parse(&self.text).map_err(|error| {
             let span = error.span().unwrap_or_default();
             let line = self.text.lines().nth(text::line_at(self.text.as_bytes(), span.start) - 1);
@@ -89,21 +109,25 @@ impl Origin {
             let at = format!("calls.{name}");
             let legs =
                 if let DeValue::Table(call) = call.get_mut() { call.remove("legs") } else { None };
-            let leg = |(name, leg)| {
-                Ok((Name::clone(&name), self.value(leg, &format!("{at}.legs.{name}"))?))
-            };
-            let legs = self.named_tables(legs, &format!("{at}.legs"))?.into_iter().map(leg);
             calls.push(DeclaredCall {
                 spec: self.value(call, &at)?,
-                legs: legs.collect::<anyhow::Result<_>>()?,
+                legs: self.named_values(legs, &format!("{at}.legs"))?,
                 name,
             });
         }
-        Ok((self.options(document)?, calls))
+        let users = self.named_values(document.remove("users"), "users")?;
+        let groups = self.named_values(document.remove("groups"), "groups")?;
+        let mut settings = self.settings(document)?;
+        Ok(File {
+            sip: self.section(&mut settings, "sip_")?,
+            options: self.section(&mut settings, "")?,
+            declared: Declared { calls, users, groups },
+            origin: Self::default(),
+        })
     }
 
     /// A key may be spelt as its flag is, with hyphens.
-    fn options(&self, written: DeTable<'_>) -> anyhow::Result<Options> {
+    fn settings<'a>(&self, written: DeTable<'a>) -> anyhow::Result<DeTable<'a>> {
         let mut table = DeTable::new();
         for (key, mut value) in written {
             let name = key.get_ref().replace('-', "_");
@@ -114,7 +138,31 @@ impl Origin {
                 return Err(self.error(key.span(), &name, "the key is given twice"));
             }
         }
-        self.value(Spanned::new(0..0, DeValue::Table(table)), "")
+        Ok(table)
+    }
+
+    /// Takes out the settings whose keys begin with `prefix`.
+    fn section<T: DeserializeOwned>(
+        &self,
+        settings: &mut DeTable<'_>,
+        prefix: &str,
+    ) -> anyhow::Result<T> {
+        let section;
+        (section, *settings) = std::mem::take(settings)
+            .into_iter()
+            .partition(|(key, _)| key.get_ref().starts_with(prefix));
+        self.value(Spanned::new(0..0, DeValue::Table(section)), "")
+    }
+
+    fn named_values<T: DeserializeOwned>(
+        &self,
+        tables: Option<Value<'_>>,
+        at: &str,
+    ) -> anyhow::Result<Vec<(Name, T)>> {
+        let read = |(name, table): (Name, _)| {
+            Ok((name.clone(), self.value(table, &format!("{at}.{name}"))?))
+        };
+        self.named_tables(tables, at)?.into_iter().map(read).collect()
     }
 
     /// In the order of the file, so that the same file always gives the same ports.

@@ -1,28 +1,37 @@
 //! The settings of `floorcast run`, from its flags and its file.
 
 mod file;
+mod sip;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use clap::Args;
-pub use file::{DeclaredCall, Origin};
+pub use file::{Declared, Origin};
 use floorcast_core::value::Bounded;
 use floorcast_core::{Error, Limits};
 use floorcast_dataplane::{Choice, DpdkSettings, MediaAddress, PortRange, Prefix, Settings};
 use serde::Deserialize;
+use serde::de::{DeserializeOwned, IntoDeserializer};
+pub use sip::Sip;
+
+use self::file::File;
+use self::sip::SipOptions;
+use crate::text;
 
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 const API_PORT: u16 = 7380;
 
 #[derive(Debug, Args)]
 pub struct Arguments {
-    /// A TOML file with any of the settings below, and calls to set up. Flags override it.
+    /// A TOML file with any of the settings below, and users, groups and calls. Flags override it.
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     #[command(flatten)]
     options: Options,
+    #[command(flatten)]
+    sip: SipOptions,
 }
 
 /// Each field is both a flag and a key of the file.
@@ -51,7 +60,7 @@ struct Options {
     /// A file with the bearer token that API requests must carry. Needed off loopback.
     #[arg(long, value_name = "FILE")]
     api_token_file: Option<PathBuf>,
-    /// A directory that the daemon creates and holds for itself alone.
+    /// A directory for the store, which the daemon creates and holds for itself alone.
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
     /// Accept legs only within this prefix; may be repeated. [default: anywhere]
@@ -69,7 +78,8 @@ struct Options {
 }
 
 /// The keys that take a list, or one value in its place.
-const LIST_KEYS: [&str; 2] = ["media_address", "allow_destination"];
+const LIST_KEYS: [&str; 5] =
+    ["media_address", "allow_destination", "sip_listen", "sip_tls_listen", "sip_trust"];
 
 #[derive(Debug)]
 pub struct Config {
@@ -77,13 +87,14 @@ pub struct Config {
     pub api_listen: SocketAddr,
     pub api_token: Option<String>,
     pub state_dir: Option<PathBuf>,
-    pub calls: Vec<DeclaredCall>,
+    pub sip: Sip,
+    pub declared: Declared,
     pub origin: Origin,
 }
 
 impl Config {
-    pub fn load(Arguments { config, options: flags }: Arguments) -> anyhow::Result<Self> {
-        let (file, calls, origin) =
+    pub fn load(Arguments { config, options: flags, sip }: Arguments) -> anyhow::Result<Self> {
+        let File { options: file, sip: sip_in_file, declared, origin } =
             config.as_deref().map(file::read).transpose()?.unwrap_or_default();
         for address in file.media_address.iter().filter(|_| flags.media_address.is_empty()) {
             address.check().map_err(|why| {
@@ -131,7 +142,8 @@ impl Config {
             api_listen,
             api_token,
             state_dir: flags.state_dir.or(file.state_dir),
-            calls,
+            sip: Sip::merge(sip, sip_in_file)?,
+            declared,
             origin,
         })
     }
@@ -141,8 +153,13 @@ fn first_filled<T, const N: usize>(lists: [Vec<T>; N]) -> Vec<T> {
     lists.into_iter().find(|list| !list.is_empty()).unwrap_or_default()
 }
 
+/// Reads a flag as the file's key of the same name is read.
+fn by_name<T: DeserializeOwned>(text: &str) -> Result<T, serde::de::value::Error> {
+    T::deserialize(text.into_deserializer())
+}
+
 fn read_token(path: &Path) -> anyhow::Result<String> {
-    let token = file::read_text(path)?.trim().to_owned();
+    let token = text::read(path)?.trim().to_owned();
     ensure!(
         token.len() >= 16 && token.bytes().all(|byte| byte.is_ascii_graphic()),
         "{} must hold one word of at least 16 ASCII characters",

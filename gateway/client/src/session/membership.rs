@@ -1,4 +1,4 @@
-//! The client's leg: made on joining, and removed when dropped.
+//! The client's sockets, and the leg that it makes for them through the API.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
@@ -10,33 +10,55 @@ use crate::{Api, Options};
 /// One of the leg's two sockets, and the gateway's end of it.
 pub struct Channel {
     pub socket: UdpSocket,
-    pub gateway: SocketAddr,
+    /// None until there is a call.
+    pub gateway: Option<SocketAddr>,
 }
 
 impl Channel {
     pub fn send(&self, datagram: &[u8]) -> anyhow::Result<()> {
+        let Some(gateway) = self.gateway else { return Ok(()) };
         self.socket
-            .send_to(datagram, self.gateway)
+            .send_to(datagram, gateway)
             .map(drop)
-            .with_context(|| format!("cannot send to {}", self.gateway))
+            .with_context(|| format!("cannot send to {gateway}"))
     }
 }
 
-pub struct Membership {
-    pub user: String,
+pub struct Channels {
     pub media: Channel,
     pub floor: Channel,
+}
+
+impl Channels {
+    pub fn bind(ip: IpAddr) -> anyhow::Result<Self> {
+        let bind = || {
+            let socket =
+                UdpSocket::bind((ip, 0)).with_context(|| format!("cannot receive on {ip}"))?;
+            anyhow::Ok(Channel { socket, gateway: None })
+        };
+        Ok(Self { media: bind()?, floor: bind()? })
+    }
+
+    pub fn aim(&mut self, media: SocketAddr, floor: SocketAddr) {
+        (self.media.gateway, self.floor.gateway) = (Some(media), Some(floor));
+    }
+}
+
+/// Dropping it removes the leg.
+pub struct Membership {
+    pub user: String,
+    media: SocketAddr,
     api: Api,
     path: String,
 }
 
 impl Membership {
-    pub fn join(options: &Options) -> anyhow::Result<Self> {
-        let api = Api::with_token_file(&options.api, options.token_file.as_deref())?;
+    pub fn join(options: &Options) -> anyhow::Result<(Self, Channels)> {
+        let api = options.access.connect()?;
         let status = api.get("/v1/status")?;
         let ip = options.bind.map_or_else(|| own_address(&status), Ok)?;
-        let bind = || UdpSocket::bind((ip, 0)).with_context(|| format!("cannot receive on {ip}"));
-        let (media, floor) = (bind()?, bind()?);
+        let mut channels = Channels::bind(ip)?;
+        let media = channels.media.socket.local_addr()?;
 
         let call = format!("/v1/calls/{}", escape(&options.call));
         if api.send("GET", &call, "")?.status == 404 {
@@ -55,30 +77,24 @@ impl Membership {
             &path,
             &json!({
                 "user": user,
-                "media": media.local_addr()?,
-                "floor": floor.local_addr()?,
+                "media": media,
+                "floor": channels.floor.socket.local_addr()?,
                 "priority": options.priority,
                 "level": if options.emergency { "emergency" } else { "normal" },
                 "queueing": options.queueing,
             }),
         )?;
-        let channel = |socket, field: &str| {
-            anyhow::Ok(Channel { socket, gateway: serde_json::from_value(leg[field].clone())? })
-        };
-        Ok(Self {
-            user,
-            media: channel(media, "media")?,
-            floor: channel(floor, "floor")?,
-            api,
-            path,
-        })
+        let [at_media, at_floor] =
+            ["media", "floor"].map(|field| serde_json::from_value(leg[field].clone()));
+        channels.aim(at_media?, at_floor?);
+        Ok((Self { user, media, api, path }, channels))
     }
 }
 
 impl Drop for Membership {
     fn drop(&mut self) {
         // A second client of the same user takes the leg over, and then it is not ours to remove.
-        let own = json!(self.media.socket.local_addr().ok());
+        let own = json!(self.media);
         if self.api.get(&self.path).is_ok_and(|leg| leg["client"]["media"] == own) {
             _ = self.api.send("DELETE", &self.path, "");
         }
@@ -87,19 +103,17 @@ impl Drop for Membership {
 
 /// The address that this host would send from, to the first media address that it has a route to.
 fn own_address(status: &Value) -> anyhow::Result<IpAddr> {
-    let toward = |entry: &Value| {
-        let gateway: IpAddr = entry["address"].as_str()?.parse().ok()?;
-        let any: IpAddr = if gateway.is_ipv4() {
-            Ipv4Addr::UNSPECIFIED.into()
-        } else {
-            Ipv6Addr::UNSPECIFIED.into()
-        };
-        // Connecting a UDP socket sends nothing.
-        let socket = UdpSocket::bind((any, 0)).ok()?;
-        socket.connect((gateway, 9)).and_then(|()| socket.local_addr()).ok()
-    };
+    let toward = |entry: &Value| address_toward(entry["address"].as_str()?.parse().ok()?);
     let found = status["media_addresses"].as_array().into_iter().flatten().find_map(toward);
-    Ok(found.context("there is no route to any of the gateway's media addresses")?.ip())
+    found.context("there is no route to any of the gateway's media addresses")
+}
+
+pub fn address_toward(peer: IpAddr) -> Option<IpAddr> {
+    let any: IpAddr =
+        if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    // Connecting a UDP socket sends nothing.
+    let socket = UdpSocket::bind((any, 0)).ok()?;
+    socket.connect((peer, 9)).and_then(|()| socket.local_addr()).ok().map(|own| own.ip())
 }
 
 /// Percent-encodes all but RFC 3986's unreserved characters.

@@ -1,25 +1,35 @@
 //! Driving the participant from the keyboard, the network and the clock.
 
+mod dialled;
 mod inputs;
 mod membership;
 mod recorder;
+mod terminal;
 
 use std::hash::{BuildHasher, RandomState};
 use std::io::{IsTerminal, Write};
+use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 use floorcast_wire::floor::{self, Indicator};
 
+use self::dialled::{Dialled, News};
 use self::inputs::Input;
-use self::membership::Membership;
+use self::membership::{Channels, Membership};
 use self::recorder::Recorder;
 use crate::Options;
 use crate::participant::{Output, Participant, State};
 use crate::voice::{self, Voice};
 
+enum Signalling {
+    Api(Membership),
+    Sip(Box<Dialled>),
+}
+
 struct Session {
-    membership: Membership,
+    signalling: Signalling,
+    channels: Channels,
     participant: Participant,
     recorder: Recorder,
     voice: Voice,
@@ -37,18 +47,31 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         .as_ref()
         .map_or_else(|| Ok(voice::tune(ssrc)), |path| voice::load(path, ssrc))?;
     Recorder::check(&options.save)?;
-    let membership = Membership::join(options)?;
+    let (queue, inputs) = mpsc::sync_channel(1024);
+    let (signalling, channels) = match &options.sip {
+        Some(server) => {
+            let payload_type =
+                voice.first().and_then(|(_, packet)| packet.get(1)).map_or(0, |own| own & 0x7f);
+            let (dialled, channels) = Dialled::start(options, server, payload_type, queue.clone())?;
+            (Signalling::Sip(Box::new(dialled)), channels)
+        }
+        None => {
+            Membership::join(options).map(|(leg, channels)| (Signalling::Api(leg), channels))?
+        }
+    };
+    inputs::listen(&channels, queue)?;
     let indicator = if options.emergency { Indicator::EMERGENCY } else { Indicator::NORMAL };
     let mut session = Session {
         recorder: Recorder::create(&options.save)?,
-        membership,
+        signalling,
+        channels,
         participant: Participant::new(ssrc, options.priority, indicator),
         voice,
         playing: None,
         started: Instant::now(),
         sent: 0,
     };
-    let outcome = session.take_part(options);
+    let outcome = session.take_part(options, &inputs);
     let summary =
         format!("left: sent {} packets, heard {}", session.sent, session.recorder.summary());
     session.show(&summary);
@@ -57,20 +80,27 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
 }
 
 impl Session {
-    fn take_part(&mut self, options: &Options) -> anyhow::Result<()> {
-        let inputs = inputs::listen(&self.membership)?;
-        self.show(&format!("joined {} as {}", options.call, self.membership.user));
+    fn take_part(&mut self, options: &Options, inputs: &Receiver<Input>) -> anyhow::Result<()> {
+        let user = match &self.signalling {
+            Signalling::Api(leg) => leg.user.clone(),
+            Signalling::Sip(dialled) => dialled.user(),
+        };
+        let joined = format!("joined {} as {user}", options.call);
+        self.show(if options.wait { "waiting for a call" } else { &joined });
         if std::io::stdin().is_terminal() {
             self.show("Enter: talk or release. q and Enter: leave.");
         }
-        let mut press_at = options.press_after.map(|delay| self.started + delay);
+        let mut press_at =
+            options.press_after.filter(|_| !options.wait).map(|delay| self.started + delay);
         let leave_at = options.leave_after.map(|delay| self.started + delay);
         loop {
             let next_packet = self.playing.map(|(began, next)| began + self.voice[next].0);
-            let deadline = [press_at, leave_at, next_packet, self.participant.next_deadline()]
-                .into_iter()
-                .flatten()
-                .min();
+            let renew_at = self.dialled().map(|dialled| dialled.renew_at);
+            let deadline =
+                [press_at, leave_at, renew_at, next_packet, self.participant.next_deadline()]
+                    .into_iter()
+                    .flatten()
+                    .min();
             let wait =
                 deadline.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
             let input = inputs.recv_timeout(wait).ok();
@@ -81,15 +111,37 @@ impl Session {
                     self.participant.press(now)
                 }
                 Some(Input::Key) => self.participant.release(now),
-                Some(Input::Voice(datagram)) => self.recorder.voice(&datagram)?,
-                Some(Input::Floor(datagram)) => {
+                Some(Input::Sip(request)) => match self.handle_sip(&request) {
+                    News::Nothing => {}
+                    News::Line(line) => self.show(&line),
+                    News::Answered => {
+                        self.show(&joined);
+                        press_at = options.press_after.map(|delay| now + delay);
+                    }
+                    News::Ended(why) => {
+                        self.show(&format!("the call has ended: {why}"));
+                        return Ok(());
+                    }
+                },
+                Some(Input::Accepted(response)) => {
+                    self.dialled().into_iter().for_each(|dialled| dialled.acknowledge(&response));
+                }
+                Some(Input::Voice(datagram))
+                    if Some(datagram.from) == self.channels.media.gateway =>
+                {
+                    self.recorder.voice(&datagram)?;
+                }
+                Some(Input::Floor(datagram))
+                    if Some(datagram.from) == self.channels.floor.gateway =>
+                {
                     self.recorder.floor(&datagram)?;
                     floor::messages(&datagram.payload)
                         .flatten()
                         .for_each(|message| self.participant.handle_message(&message, now));
                 }
-                None => {}
+                Some(Input::Voice(_) | Input::Floor(_)) | None => {}
             }
+            self.dialled().filter(|own| own.renew_at <= now).map_or(Ok(()), Dialled::register)?;
             if press_at.take_if(|due| *due <= now).is_some() {
                 self.participant.press(now);
             }
@@ -97,7 +149,9 @@ impl Session {
             self.play(now)?;
             self.flush()?;
 
-            let has_pressed = options.press_after.is_some() && press_at.is_none();
+            let has_pressed = options.press_after.is_some()
+                && press_at.is_none()
+                && self.channels.media.gateway.is_some();
             if leave_at.is_some_and(|due| due <= now) {
                 return Ok(());
             } else if has_pressed
@@ -110,6 +164,17 @@ impl Session {
         }
     }
 
+    fn dialled(&mut self) -> Option<&mut Dialled> {
+        if let Signalling::Sip(dialled) = &mut self.signalling { Some(dialled) } else { None }
+    }
+
+    fn handle_sip(&mut self, request: &floorcast_sip::Incoming) -> News {
+        match &mut self.signalling {
+            Signalling::Sip(dialled) => dialled.handle_request(request, &mut self.channels),
+            Signalling::Api(_) => News::Nothing,
+        }
+    }
+
     /// Sends the packets that are due, and releases after the last.
     fn play(&mut self, now: Instant) -> anyhow::Result<()> {
         if self.participant.state() != State::Talking {
@@ -119,7 +184,7 @@ impl Session {
         let (began, next) = self.playing.get_or_insert((now, 0));
         for (_, packet) in self.voice[*next..].iter().take_while(|(time, _)| *began + *time <= now)
         {
-            self.membership.media.send(packet)?;
+            self.channels.media.send(packet)?;
             *next += 1;
             self.sent += 1;
         }
@@ -139,7 +204,7 @@ impl Session {
     fn flush(&mut self) -> anyhow::Result<()> {
         while let Some(output) = self.participant.poll_output() {
             match output {
-                Output::Send(message) => self.membership.floor.send(&message.encode())?,
+                Output::Send(message) => self.channels.floor.send(&message.encode())?,
                 Output::Show(line) => self.show(&line),
             }
         }
