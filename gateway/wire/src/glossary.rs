@@ -1,7 +1,7 @@
 //! Names and field texts of pre-established session control (`MCPC`, TS 24.380 8.3) and MBMS
 //! subchannel control (`MCMC`, 8.4).
 
-use std::net::IpAddr;
+use crate::mcmc::Subchannel;
 
 /// How to put one of the two protocols into words.
 pub(crate) struct Glossary {
@@ -73,26 +73,10 @@ fn mcmc_field(id: u8, value: &[u8]) -> Option<String> {
 }
 
 fn subchannel(value: &[u8]) -> Option<String> {
-    let (&[lines, version], mut rest) = value.split_first_chunk()?;
-    let mut port = || {
-        let port;
-        (port, rest) = rest.split_first_chunk()?;
-        Some(u32::from_be_bytes(*port))
-    };
-    let floor = match lines & 0xf {
-        0 => String::new(),
-        line => format!(", floor line {line}, floor port {}", port()?),
-    };
-    let media_port = port()?;
-    let address = match version >> 4 {
-        0 => IpAddr::from(<[u8; 4]>::try_from(rest).ok()?),
-        1 => IpAddr::from(<[u8; 16]>::try_from(rest).ok()?),
-        _ => return None,
-    };
-    Some(format!(
-        "subchannel: audio line {}{floor}, media port {media_port}, {address}",
-        lines >> 4
-    ))
+    let Subchannel { address, media: (line, port), floor } = Subchannel::read(value)?;
+    let floor = floor.map(|(line, port)| format!(", floor line {line}, floor port {port}"));
+    let floor = floor.unwrap_or_default();
+    Some(format!("subchannel: audio line {line}{floor}, media port {port}, {address}"))
 }
 
 fn text(bytes: &[u8]) -> Option<String> {

@@ -1,8 +1,8 @@
 //! Codecs for MCPTT media plane control (3GPP TS 24.380).
 //!
 //! [`rtcp`] splits a datagram into packets and fields, [`floor`] gives floor control messages
-//! their types, [`mcpc`] does so for pre-established sessions, [`report`] reads reception reports,
-//! [`dtmf`] reads key presses, and [`describe`] puts a datagram into words.
+//! their types, [`mcpc`] does so for pre-established sessions and [`mcmc`] for MBMS, [`report`]
+//! reads reception reports, [`dtmf`] reads key presses, and [`describe`] puts a datagram into words.
 //! No input makes any of them panic.
 #![forbid(unsafe_code)]
 
@@ -10,6 +10,7 @@ mod describe;
 pub mod dtmf;
 pub mod floor;
 mod glossary;
+pub mod mcmc;
 pub mod mcpc;
 pub mod report;
 pub mod rtcp;
