@@ -199,12 +199,16 @@ pub fn address(lane: &mut Lane, frame: &mut impl FrameMut, is_fresh: bool) -> Op
     let Job { envelope, payload } = &lane.portion.job;
     let row = Plan.row(lane.portion.row as u32)?;
     let to = select::destination(&Plan, row, envelope, seat)?;
-    if is_fresh && to.rewrite.get() == 0 {
+    if is_fresh && to.rewrite.get() == 0 && !lane.stencil.is_tunnel() {
         return lane.stencil.write(frame, to, None).map(|()| seat);
     }
     let Some(head) = rewrite::head(&Plan, to, envelope, *payload.first_chunk()?) else {
         count(Counter::Overlap, 1);
         return None;
     };
+    if lane.stencil.is_tunnel() {
+        let inner = Plan.destination(to.inner.get())?;
+        return lane.stencil.write_tunnelled(frame, to, inner, &head).map(|()| seat);
+    }
     lane.stencil.write(frame, to, Some(&head)).map(|()| seat)
 }

@@ -4,10 +4,11 @@
 //! once for all copies. Nothing is derived from the talker's checksum, which may be zero or partial.
 
 use crate::job::Envelope;
-use crate::parse::{IPV4, IPV6, UDP, VLAN};
+use crate::layer::{Layer, headers_len};
+use crate::parse::{IPV4, IPV6, VLAN};
 use crate::rewrite::Head;
 use crate::tables::{Destination, Link, Row};
-use crate::{at, checksum, put};
+use crate::{at, put};
 
 /// A frame being made.
 pub trait FrameMut {
@@ -29,16 +30,22 @@ pub struct Shape {
     pub vlan: u16,
     /// IPv6, not IPv4.
     pub ipv6: bool,
+    /// For a tunnel, the length of the IP and UDP headers inside it; otherwise 0.
+    pub inner_len: u8,
 }
 
 impl Shape {
     /// That of a row on its link.
     #[inline(always)]
     pub fn of(row: &Row, link: &Link) -> Self {
-        Self { vlan: link.vlan.get() as u16, ipv6: row.ipv6.get() != 0 }
+        Self {
+            vlan: link.vlan.get() as u16,
+            ipv6: row.ipv6.get() != 0,
+            inner_len: row.inner_len.get() as u8,
+        }
     }
 
-    /// Where the UDP payload starts.
+    /// Where the payload starts.
     #[inline(always)]
     pub fn payload_offset(self) -> usize {
         (if self.vlan == 0 { 14 } else { 18 }) + self.ip_and_udp_len()
@@ -54,7 +61,7 @@ impl Shape {
 
     #[inline(always)]
     fn ip_and_udp_len(self) -> usize {
-        if self.ipv6 { 48 } else { 28 }
+        headers_len(self.ipv6) + usize::from(self.inner_len)
     }
 }
 
@@ -63,48 +70,35 @@ impl Shape {
 #[repr(C)]
 pub struct Stencil {
     mac: u64,
-    /// The sum of `ip`.
-    ip_sum: u64,
-    /// The sum of the payload, and of all in the UDP and pseudo-headers but addresses and ports.
-    udp_sum: u64,
-    /// The IP header up to the addresses, with no checksum. IPv6 uses two words.
-    ip: [u32; 3],
     /// The 802.1Q tag's control word, or 0.
     tag: u32,
-    udp_len: u32,
-    ipv6: u32,
+    inner_len: u32,
+    outer: Layer,
+    /// Used only in a tunnel.
+    inner: Layer,
 }
 
 impl Stencil {
     /// That of a packet's copies in one shape, on one link.
     #[inline(always)]
     pub fn new(shape: Shape, link: &Link, envelope: &Envelope) -> Self {
-        let udp_len = (envelope.len as u16).wrapping_add(8);
-        let (tos, ttl, udp) = (u32::from(envelope.tos), link.ttl.get() & 0xff, u32::from(UDP));
-        let ip = if shape.ipv6 {
-            [6 << 28 | tos << 20, u32::from(udp_len) << 16 | udp << 8 | ttl, 0]
-        } else {
-            // Routers may fragment, so packets that are in flight together need different ids.
-            let id = u32::from((envelope.at >> 10) as u16);
-            [
-                0x45 << 24 | tos << 16 | u32::from(udp_len.wrapping_add(20)),
-                id << 16,
-                ttl << 24 | udp << 16,
-            ]
-        };
-        let ip = [ip[0].to_be(), ip[1].to_be(), ip[2].to_be()];
+        let (ttl, tos) = (link.ttl.get(), u32::from(envelope.tos));
+        let len = (envelope.len as u16).wrapping_add(shape.inner_len.into());
+        let sum = if shape.inner_len == 0 { envelope.sum } else { 0 };
         Self {
             mac: link.mac.get(),
-            ip_sum: checksum::of_words(ip),
-            udp_sum: checksum::of_protocol_and_length(udp_len)
-                + u64::from(udp_len.to_be())
-                + u64::from(envelope.sum),
-            ip,
             // The priority code point is the class selector of the DSCP.
             tag: if shape.vlan == 0 { 0 } else { (tos >> 5) << 13 | u32::from(shape.vlan) },
-            udp_len: udp_len.into(),
-            ipv6: shape.ipv6.into(),
+            inner_len: shape.inner_len.into(),
+            outer: Layer::around(shape.ipv6, ttl, envelope, len, sum),
+            inner: Layer::new(usize::from(shape.inner_len) == headers_len(true), ttl, envelope),
         }
+    }
+
+    /// Whether copies need [`Self::write_tunnelled`].
+    #[inline(always)]
+    pub fn is_tunnel(&self) -> bool {
+        self.inner_len != 0
     }
 
     /// Writes the headers of a copy, and `head` over the start of its payload if one is given.
@@ -115,53 +109,38 @@ impl Stencil {
         to: &Destination,
         head: Option<&Head>,
     ) -> Option<()> {
-        let ether_type = if self.ipv6 == 0 { IPV4 } else { IPV6 };
+        let offset = self.ethernet(frame, to)?;
+        self.outer.write(frame, offset, to, head, 0)
+    }
+
+    /// The same for MB2-U: a whole IP packet for `inner`, as the payload of a datagram for `to`.
+    #[inline(always)]
+    pub fn write_tunnelled(
+        &self,
+        frame: &mut impl FrameMut,
+        to: &Destination,
+        inner: &Destination,
+        head: &Head,
+    ) -> Option<()> {
+        let offset = self.ethernet(frame, to)?;
+        self.outer.write(frame, offset, to, None, self.inner.packet_sum(inner))?;
+        self.inner.write(frame, offset + headers_len(self.outer.is_ipv6()), inner, Some(head), 0)
+    }
+
+    /// Returns the length of the header.
+    #[inline(always)]
+    fn ethernet(&self, frame: &mut impl FrameMut, to: &Destination) -> Option<usize> {
+        let ether_type = if self.outer.is_ipv6() { IPV6 } else { IPV4 };
         let ethernet: &mut [u8; 18] = frame.bytes(0)?;
         put::<0, 6, _>(ethernet, at::<0, 6, _>(&to.mac.get().to_ne_bytes()));
         put::<6, 6, _>(ethernet, at::<0, 6, _>(&self.mac.to_ne_bytes()));
-        let offset = if self.tag == 0 {
+        Some(if self.tag == 0 {
             put::<12, 2, _>(ethernet, ether_type.to_be_bytes());
             14
         } else {
             put::<12, 4, _>(ethernet, (u32::from(VLAN) << 16 | self.tag).to_be_bytes());
             put::<16, 2, _>(ethernet, ether_type.to_be_bytes());
             18
-        };
-        if self.ipv6 == 0 {
-            let headers: &mut [u8; 40] = frame.bytes(offset)?;
-            let addresses = [to.local.v4(), to.remote.v4()];
-            let sum = checksum::of_words(addresses);
-            put::<0, 12, _>(headers, bytemuck::cast(self.ip));
-            put::<10, 2, _>(headers, (!checksum::fold(self.ip_sum + sum)).to_ne_bytes());
-            put::<12, 8, _>(headers, bytemuck::cast(addresses));
-            self.udp(headers.last_chunk_mut()?, to, sum, head);
-        } else {
-            let headers: &mut [u8; 60] = frame.bytes(offset)?;
-            let (local, remote) = (to.local.get(), to.remote.get());
-            put::<0, 8, _>(headers, bytemuck::cast([self.ip[0], self.ip[1]]));
-            put::<8, 32, _>(headers, bytemuck::cast([local, remote]));
-            self.udp(
-                headers.last_chunk_mut()?,
-                to,
-                checksum::of_words(local.0) + checksum::of_words(remote.0),
-                head,
-            );
-        }
-        Some(())
-    }
-
-    #[inline(always)]
-    fn udp(&self, bytes: &mut [u8; 20], to: &Destination, address_sum: u64, head: Option<&Head>) {
-        let ports = to.ports.get();
-        let check = !checksum::fold(
-            self.udp_sum + address_sum + u64::from(ports) + head.map_or(0, |head| head.sum_change),
-        );
-        put::<0, 4, _>(bytes, ports.to_ne_bytes());
-        put::<4, 2, _>(bytes, (self.udp_len as u16).to_be_bytes());
-        // Zero means "no checksum", so a computed zero is sent as all ones (RFC 768).
-        put::<6, 2, _>(bytes, (if check == 0 { 0xffff } else { check }).to_ne_bytes());
-        if let Some(head) = head {
-            put::<8, 12, _>(bytes, head.bytes);
-        }
+        })
     }
 }

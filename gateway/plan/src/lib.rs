@@ -13,6 +13,7 @@ pub mod checksum;
 mod counter;
 pub mod headers;
 pub mod job;
+pub mod layer;
 pub mod parse;
 pub mod pump;
 pub mod rewrite;

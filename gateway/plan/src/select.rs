@@ -53,6 +53,8 @@ pub fn seats(tables: &impl Tables, index: u32, row: &Row, envelope: &Envelope) -
         OF_OVERRIDDEN => others & !row.deaf_to_overridden.get(),
         _ => others,
     };
+    // As 0 wraps round, an open row is never closed.
+    let wanted = if envelope.at > row.closed_at.get().wrapping_sub(1) { 0 } else { wanted };
     let (reachable, on_wire) = (row.reachable[channel].get(), row.on_wire[channel].get());
     Seats {
         on_wire: wanted & reachable & on_wire,
@@ -67,11 +69,15 @@ pub fn rows<'a>(
     tables: &'a impl Tables,
     envelope: &'a Envelope,
 ) -> impl Iterator<Item = (u32, &'a Row, Seats)> {
-    let at = move |index| Some((index, row(tables, index, envelope)?));
-    let chain = core::iter::successors(at(first_row(tables, envelope)), move |(_, row)| {
-        at(next_row(row, envelope))
-    });
-    chain.map(move |(index, row)| (index, row, seats(tables, index, row, envelope)))
+    let mut served: Option<&Row> = None;
+    // A row's successor is read only once the row is done, so a bearer that has meanwhile taken
+    // over its listeners is found.
+    core::iter::from_fn(move || {
+        let index =
+            served.map_or_else(|| first_row(tables, envelope), |row| next_row(row, envelope));
+        let row = *served.insert(row(tables, index, envelope)?);
+        Some((index, row, seats(tables, index, row, envelope)))
+    })
 }
 
 /// The numbers of the seats in a mask.

@@ -268,7 +268,7 @@ pub struct Stream {
     pub last_timestamp: Word,
 }
 
-/// Up to 64 legs of one call that share a link and an IP version.
+/// Up to 64 legs of one call that share a link and an IP version, or one of its bearers.
 ///
 /// A leg keeps its seat while others come and go, and each mask changes in one store, so no join
 /// or leave makes another listener miss or repeat a packet. Arrays of two go by [`Channel`].
@@ -283,6 +283,12 @@ pub struct Row {
     pub link: Word,
     /// Whether its legs use IPv6.
     pub ipv6: Word,
+    /// For a tunnel, the length of the IP and UDP headers inside it; otherwise 0.
+    pub inner_len: Word,
+    /// Aligns what follows.
+    pub spare: Word,
+    /// Unless it is 0, packets that arrive from this time on are for nobody here.
+    pub closed_at: Long,
     /// Who receives what is sent to the call.
     pub listening: [Long; 2],
     /// Who does not hear the overriding talker of a dual floor.
@@ -315,8 +321,10 @@ pub struct Destination {
     pub leg: Word,
     /// Whether the next hop is still being resolved.
     pub resolving: Word,
+    /// In the row of a tunnel, the destination of the packet inside.
+    pub inner: Word,
     /// Fills the record to one cache line.
-    pub spare: Long,
+    pub spare: Word,
 }
 
 impl Destination {
