@@ -1,13 +1,14 @@
 //! What the core asks of a data plane, and what it hears back.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use floorcast_wire::floor::{DenyCause, Indicator, Message};
 use serde::Serialize;
 
 use crate::floor::{Hears, Rank};
-use crate::spec::{CallSpec, LegSpec};
+use crate::spec::{BearerSpec, CallSpec, LegSpec};
+use crate::value::Name;
 use crate::{CallId, Error, LegId, Time};
 
 /// Moves packets as the core directs. Each method takes effect before it returns, and one that
@@ -16,7 +17,7 @@ pub trait Plane {
     /// Adds a call or changes its settings.
     fn put_call(&mut self, call: CallId, spec: &CallSpec, ssrc: u32) -> Result<(), Error>;
 
-    /// Removes a call and its legs.
+    /// Removes a call, its legs and its bearers.
     fn remove_call(&mut self, call: CallId);
 
     /// Adds a leg, which receives nothing until its first [`Order::Standing`], or changes one.
@@ -34,6 +35,39 @@ pub trait Plane {
 
     /// How the leg is connected.
     fn connection(&self, leg: LegId) -> Option<Connection>;
+
+    /// Makes a bearer one more listener of a call, or changes it. While it can be reached, the legs
+    /// that name it get only the messages that are addressed to them alone.
+    fn put_bearer(&mut self, call: CallId, name: &Name, spec: &BearerSpec) -> Result<(), Error>;
+
+    /// Removes a bearer. `farewell` leaves on its own subchannel even if the call is removed next.
+    fn remove_bearer(&mut self, call: CallId, name: &Name, farewell: Option<&[u8]>);
+
+    /// Sends a datagram on one bearer, in order with the call's floor messages.
+    fn send_on_bearer(&mut self, call: CallId, name: &Name, on: Subchannel, datagram: &[u8]);
+
+    /// How a bearer is served.
+    fn carriage(&self, call: CallId, name: &Name) -> Option<Carriage>;
+}
+
+/// A part of a bearer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Subchannel {
+    /// The one that carries the call.
+    Own,
+    /// The one that all the bearer's calls share.
+    GeneralPurpose,
+}
+
+/// How a bearer is served.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Carriage {
+    /// The source address of its multicast packets.
+    pub source: IpAddr,
+    /// What carries them.
+    pub path: Path,
+    /// How many legs it spares a copy.
+    pub listeners: usize,
 }
 
 /// A decision of an arbiter.
@@ -163,6 +197,18 @@ pub struct Connection {
     pub client_floor: Option<SocketAddr>,
     /// What carries its voice.
     pub path: Path,
+    /// Whether it gets the call that way, or from its bearer.
+    pub delivery: Delivery,
+}
+
+/// How a leg gets voice and the messages that go to an audience.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Delivery {
+    /// In copies of its own.
+    Unicast,
+    /// From the bearer that it names.
+    Bearer,
 }
 
 /// What carries a listener's voice.

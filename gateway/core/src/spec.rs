@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::Error;
+pub use crate::bearer::BearerSpec;
 use crate::floor::{Hears, Level, Policy, Profile, Rank};
-use crate::value::{Bounded, Key, Uri, object};
+use crate::value::{Bounded, Key, Name, Uri, object};
 
 /// A call.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -112,6 +113,8 @@ pub struct LegSpec {
     pub continuous_stream: bool,
     /// The DTMF key with which it asks for the floor and gives it up. Its DTMF is not forwarded.
     pub talk_key: Option<Key>,
+    /// The bearer that it listens to. While that carries the call, it gets no copy of its own.
+    pub bearer: Option<Name>,
 }
 
 /// Which source addresses may take the place of a leg's signalled ones.
@@ -174,7 +177,17 @@ impl LegSpec {
             let reason = "the call has end-to-end SRTP, which authenticates the RTP header";
             return Err(Error::invalid(field, reason));
         }
-        let PayloadTypes { speech, dtmf } = self.payload_types;
+        if self.bearer.is_some() && self.continuous_stream {
+            let reason = "a bearer carries each talker's own stream, not a `continuous_stream`";
+            return Err(Error::invalid("bearer", reason));
+        }
+        self.payload_types.check()
+    }
+}
+
+impl PayloadTypes {
+    pub(crate) fn check(self) -> Result<(), Error> {
+        let Self { speech, dtmf } = self;
         if speech.is_some() && speech == dtmf {
             return Err(Error::invalid("payload_types", "speech and dtmf need different numbers"));
         }

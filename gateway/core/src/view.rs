@@ -1,12 +1,12 @@
-//! Calls and legs as the API shows them.
+//! Calls, legs and bearers as the API shows them.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use serde::Serialize;
 
 use crate::floor::Rank;
-use crate::plane::Path;
-use crate::spec::{CallSpec, LegSpec};
+use crate::plane::{Delivery, Path};
+use crate::spec::{BearerSpec, CallSpec, LegSpec};
 use crate::value::{Name, Uri};
 
 /// A call.
@@ -66,8 +66,28 @@ pub struct LegView {
     pub sends_floor_to: Option<SocketAddr>,
     /// What carries its voice.
     pub path: Path,
+    /// Whether it gets the call that way, or from its bearer.
+    pub delivery: Delivery,
     /// Its latest receiver report.
     pub reception: Option<ReceptionView>,
+}
+
+/// A call's place on a bearer.
+#[derive(Debug, Clone, Serialize)]
+pub struct BearerView {
+    /// Its name.
+    pub name: Name,
+    /// Its settings, defaults filled in.
+    #[serde(flatten)]
+    pub spec: BearerSpec,
+    /// The source address of its multicast packets.
+    pub sends_from: IpAddr,
+    /// What carries them.
+    pub path: Path,
+    /// How many legs get the call from it.
+    pub listeners: usize,
+    /// Whether Map Group To Bearer is being repeated.
+    pub mapped: bool,
 }
 
 /// How well a listener says it hears.

@@ -84,7 +84,7 @@ impl Addresses {
             return named.ok_or_else(|| {
                 Error::invalid(
                     "via",
-                    format!("{via} is not a media address of the client's IP version"),
+                    format!("{via} is not a media address of the destination's IP version"),
                 )
             });
         }
@@ -96,6 +96,7 @@ impl Addresses {
                 Some(Route::Out { hop, source, .. }) => {
                     (hop.ifindex == link.index, source == Some(served.address.local))
                 }
+                Some(Route::Multicast(ifindex)) => (ifindex == link.index, false),
                 Some(Route::Local) => (link.is_loopback, false),
                 _ => (!link.is_loopback, false),
             };
@@ -105,6 +106,11 @@ impl Addresses {
             let version = if client.is_some_and(|client| client.is_ipv4()) { 4 } else { 6 };
             Error::invalid("media", format!("the gateway has no IPv{version} media address"))
         })
+    }
+
+    /// Whether `allow_destination` lets the gateway send to an address.
+    pub fn allows(&self, ip: IpAddr) -> bool {
+        self.allowed.is_empty() || self.allowed.iter().any(|prefix| prefix.contains(ip))
     }
 
     /// Says why the gateway will not send from `local` to `client`, if it will not.
@@ -129,15 +135,13 @@ impl Addresses {
             _ if ip.is_ipv4() != local.is_ipv4() => "media and floor must use the same IP version",
             _ if ip.is_multicast() => "a leg cannot be a multicast address",
             IpAddr::V4(ip) if ip.is_broadcast() || route == Route::Broadcast => {
-                "a leg cannot be a broadcast address"
+                "this cannot be a broadcast address"
             }
             IpAddr::V6(ip) if ip.is_unicast_link_local() => {
-                "a leg cannot be an IPv6 link-local address"
+                "this cannot be an IPv6 link-local address"
             }
             _ if is_ours(as_bound) => "this is a port of the gateway itself",
-            _ if !self.allowed.is_empty() && !is_listed => {
-                "the address is outside `allow_destination`"
-            }
+            _ if !self.allows(ip) => "the address is outside `allow_destination`",
             _ if is_this_host && !local.is_loopback() && !is_listed => {
                 "this is the gateway's own host; list it in `allow_destination` to serve clients on it"
             }

@@ -3,11 +3,14 @@
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
-use floorcast_core::plane::{Activity, Connection, Order, Plane, Recipients, Signal};
-use floorcast_core::spec::{CallSpec, LegSpec};
+use floorcast_core::plane::{
+    Activity, Carriage, Connection, Order, Plane, Recipients, Signal, Subchannel,
+};
+use floorcast_core::spec::{BearerSpec, CallSpec, LegSpec};
+use floorcast_core::value::Name;
 use floorcast_core::{CallId, Error, LegId, Time};
 use floorcast_plan::Counter;
-use floorcast_plan::job::News;
+use floorcast_plan::job::{Envelope, News};
 use floorcast_wire::floor::DenyCause;
 use nix::sys::epoll::{EpollEvent, EpollFlags, EpollTimeout};
 
@@ -74,6 +77,9 @@ impl DataPlane {
                 None,
             ),
         };
+        if fast.is_none() {
+            memory.describe_links(&addresses.links, settings.ttl);
+        }
         let sockets = Arc::new(Sockets::new(settings.ttl).doing("make an epoll set")?);
         let sender = || Sender::new(memory.clone(), sockets.clone());
         let forwarder = Forwarder::start(sender(), handovers).doing("start the forwarder")?;
@@ -134,7 +140,13 @@ impl DataPlane {
     /// When [`poll`](Self::poll) has work even if nothing arrives.
     pub fn next_deadline(&self) -> Option<Time> {
         let upkeep = self.fast.as_ref().and_then(|fast| fast.next_deadline());
-        self.writer.hops.next_deadline().into_iter().chain(upkeep).min()
+        self.writer
+            .hops
+            .next_deadline()
+            .into_iter()
+            .chain(upkeep)
+            .chain(self.writer.next_bearer_deadline())
+            .min()
     }
 
     /// Does a bounded amount of work without blocking, and adds any news to `signals`. Returns
@@ -156,6 +168,7 @@ impl DataPlane {
             }
         }
         let links_changed = network_is_due && self.writer.follow_network(now());
+        self.writer.free_closed_bearers(now());
         if let Some(fast) = &mut self.fast {
             fast.tend(links_changed, now());
         }
@@ -189,12 +202,17 @@ impl DataPlane {
         signals.push((leg, signal));
     }
 
+    fn send(&mut self, call: CallId, to: Recipients, payload: &[u8]) {
+        if let Some(envelope) = self.writer.envelope(call, to, payload, now()) {
+            self.submit(&envelope, payload);
+        }
+    }
+
     /// Every message is offered to the fast path, even one for a single leg, since a message
     /// sent around it could overtake a notice that is still being copied.
-    fn send(&mut self, call: CallId, to: Recipients, payload: &[u8]) {
-        let Some(envelope) = self.writer.envelope(call, to, payload, now()) else { return };
-        if !self.fast.as_mut().is_some_and(|fast| fast.submit(&envelope, payload)) {
-            self.receiver.sender.deliver(&envelope, payload);
+    fn submit(&mut self, envelope: &Envelope, payload: &[u8]) {
+        if !self.fast.as_mut().is_some_and(|fast| fast.submit(envelope, payload)) {
+            self.receiver.sender.deliver(envelope, payload);
         }
     }
 }
@@ -273,5 +291,32 @@ impl Plane for DataPlane {
 
     fn connection(&self, leg: LegId) -> Option<Connection> {
         self.writer.connection(leg)
+    }
+
+    fn put_bearer(&mut self, call: CallId, name: &Name, spec: &BearerSpec) -> Result<(), Error> {
+        self.writer.put_bearer(call, name, spec, now())
+    }
+
+    /// The sockets send the farewell, since a fast path would come to it after the call had gone.
+    fn remove_bearer(&mut self, call: CallId, name: &Name, farewell: Option<&[u8]>) {
+        let addressed = farewell.and_then(|datagram| {
+            let envelope =
+                self.writer.bearer_envelope((call, name), Subchannel::Own, datagram, now());
+            envelope.zip(farewell)
+        });
+        self.writer.remove_bearer(call, name);
+        if let Some((envelope, datagram)) = addressed {
+            self.receiver.sender.deliver(&envelope, datagram);
+        }
+    }
+
+    fn send_on_bearer(&mut self, call: CallId, name: &Name, on: Subchannel, datagram: &[u8]) {
+        if let Some(envelope) = self.writer.bearer_envelope((call, name), on, datagram, now()) {
+            self.submit(&envelope, datagram);
+        }
+    }
+
+    fn carriage(&self, call: CallId, name: &Name) -> Option<Carriage> {
+        self.writer.carriage(call, name)
     }
 }

@@ -13,7 +13,7 @@ impl<P: Plane> Switchboard<P> {
     pub fn request(&mut self, call: &str, leg: &str, rank: Rank, now: Time) -> Result<(), Error> {
         let (call, leg) = self.leg_id(call, leg)?;
         let earlier = self.events.len();
-        self.drive(call, |floor, _| floor.handle_request(leg, rank, now));
+        self.drive(call, now, |floor, _| floor.handle_request(leg, rank, now));
         let own = self
             .events
             .range(earlier..)
@@ -38,7 +38,7 @@ impl<P: Plane> Switchboard<P> {
         let id = self.call_id(call)?;
         let talkers = self.calls[&id].floor.talkers();
         for talker in self.pick(call, leg, talkers, "does not have the floor")? {
-            self.drive(id, |floor, _| _ = floor.handle_revoke(talker, cause, graceful, now));
+            self.drive(id, now, |floor, _| _ = floor.handle_revoke(talker, cause, graceful, now));
         }
         Ok(())
     }
@@ -47,7 +47,7 @@ impl<P: Plane> Switchboard<P> {
     pub fn cancel(&mut self, call: &str, leg: Option<&str>, now: Time) -> Result<(), Error> {
         let id = self.call_id(call)?;
         let legs = self.pick(call, leg, self.calls[&id].floor.queue(), "is not in the queue")?;
-        self.drive(id, |floor, _| _ = floor.handle_cancel(&legs, now));
+        self.drive(id, now, |floor, _| _ = floor.handle_cancel(&legs, now));
         Ok(())
     }
 
@@ -61,7 +61,7 @@ impl<P: Plane> Switchboard<P> {
     /// Tells a leg again who has the floor.
     pub fn remind(&mut self, call: &str, leg: &str, now: Time) -> Result<(), Error> {
         let (call, leg) = self.leg_id(call, leg)?;
-        self.drive(call, |floor, _| floor.handle_reminder(leg, now));
+        self.drive(call, now, |floor, _| floor.handle_reminder(leg, now));
         Ok(())
     }
 
@@ -81,7 +81,7 @@ impl<P: Plane> Switchboard<P> {
     /// The talk key asks for the floor, and gives up what it has asked for.
     pub(super) fn on_key(&mut self, call: CallId, leg: LegId, key: char, now: Time) {
         if self.legs[&leg].spec.talk_key.is_some_and(|talk_key| talk_key == key) {
-            self.drive(call, |floor, _| {
+            self.drive(call, now, |floor, _| {
                 if floor.talkers().chain(floor.queue()).any(|claimant| claimant.leg == leg) {
                     floor.handle_release(leg, now);
                 } else {

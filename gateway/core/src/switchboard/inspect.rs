@@ -92,6 +92,7 @@ impl<P: Plane> Switchboard<P> {
             sends_media_to: connection.client_media,
             sends_floor_to: connection.client_floor,
             path: connection.path,
+            delivery: connection.delivery,
             reception: leg.reception.map(|reception| ReceptionView {
                 fraction_lost: f64::from(reception.fraction_lost) / 256.0,
                 packets_lost: reception.cumulative_lost,

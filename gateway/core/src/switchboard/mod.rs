@@ -1,20 +1,23 @@
 //! Every call of the gateway, by name.
 
 mod actions;
+mod bearers;
 mod inspect;
 mod signals;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::mem::replace;
+use std::mem::{replace, take};
 
 use floorcast_wire::dtmf::Press;
 use floorcast_wire::report::Reception;
 
+use self::bearers::Bearer;
+use crate::bearer::Notice;
 use crate::event::{Event, Happening};
 use crate::floor::{Floor, Output};
-use crate::plane::Plane;
-use crate::spec::{CallSpec, LegSpec};
+use crate::plane::{Order, Plane, Recipients};
+use crate::spec::{CallSpec, LegSpec, PayloadTypes};
 use crate::value::Name;
 use crate::{CallId, Error, LegId, Time};
 
@@ -48,6 +51,8 @@ pub struct Switchboard<P> {
     names: BTreeMap<Name, CallId>,
     calls: HashMap<CallId, Call>,
     legs: HashMap<LegId, Leg>,
+    /// The calls that have bearers.
+    on_bearers: BTreeSet<CallId>,
     deadlines: BTreeSet<(Time, CallId)>,
     events: VecDeque<Event>,
     last_id: u64,
@@ -59,6 +64,7 @@ struct Call {
     spec: CallSpec,
     floor: Floor,
     legs: BTreeMap<Name, LegId>,
+    bearers: BTreeMap<Name, Bearer>,
     /// Its entry in `deadlines`.
     deadline: Option<Time>,
 }
@@ -82,6 +88,7 @@ impl<P: Plane> Switchboard<P> {
             names: BTreeMap::new(),
             calls: HashMap::new(),
             legs: HashMap::new(),
+            on_bearers: BTreeSet::new(),
             deadlines: BTreeSet::new(),
             events: VecDeque::new(),
             last_id: 0,
@@ -98,7 +105,7 @@ impl<P: Plane> Switchboard<P> {
         spec.check()?;
         let existing = self.names.get(name).copied();
         match existing {
-            Some(id) => self.check_legs_suit(&self.calls[&id], &spec)?,
+            Some(id) => self.check_listeners_suit(&self.calls[&id], &spec)?,
             None if self.calls.len() >= self.limits.max_calls as usize => {
                 return Err(Error::limit("max_calls", self.limits.max_calls));
             }
@@ -109,22 +116,42 @@ impl<P: Plane> Switchboard<P> {
         self.plane.put_call(id, &spec, ssrc)?;
         let policy = spec.floor.clone();
         if let Some(call) = self.calls.get_mut(&id) {
+            let is_regrouped = call.spec.group != spec.group;
+            if is_regrouped {
+                call.drive_mappings(id, &mut self.plane, |mapping, _| {
+                    take(mapping).is_mapped().then_some(Notice::Unmap)
+                });
+            }
             call.spec = spec;
+            if is_regrouped {
+                call.drive_mappings(id, &mut self.plane, |mapping, bearer| {
+                    mapping.handle_traffic(bearer, now)
+                });
+            }
         } else {
             let floor = Floor::new(policy.clone(), ssrc, now);
-            let call =
-                Call { name: name.clone(), spec, floor, legs: BTreeMap::new(), deadline: None };
+            let call = Call {
+                name: name.clone(),
+                spec,
+                floor,
+                legs: BTreeMap::new(),
+                bearers: BTreeMap::new(),
+                deadline: None,
+            };
             self.names.insert(name.clone(), id);
             self.calls.insert(id, call);
             self.events.push_back(event(name, None, Happening::CallStarted));
         }
-        self.drive(id, |floor, _| floor.handle_policy(policy, now));
+        self.drive(id, now, |floor, _| floor.handle_policy(policy, now));
         Ok(existing.map_or(Put::Created, |_| Put::Replaced))
     }
 
     /// Ends a call.
     pub fn remove_call(&mut self, name: &str) -> Result<(), Error> {
         let id = self.call_id(name)?;
+        for bearer in self.calls[&id].bearers.keys().cloned().collect::<Vec<_>>() {
+            self.drop_bearer(id, &bearer);
+        }
         self.plane.remove_call(id);
         self.names.remove(name);
         if let Some(call) = self.calls.remove(&id) {
@@ -202,12 +229,15 @@ impl<P: Plane> Switchboard<P> {
     ) -> Result<(), Error> {
         self.plane.put_leg(call, id, &spec)?;
         let before = self.legs.get(&id);
-        let has_moved = before.is_some_and(|leg| leg.spec.floor != spec.floor);
+        // One that stops listening to a bearer may have lost it some notices ago.
+        let has_moved = before.is_some_and(|Leg { spec: old, .. }| {
+            old.floor != spec.floor || (old.bearer.is_some() && spec.bearer.is_none())
+        });
         let presses = before.map(|leg| leg.presses).unwrap_or_default();
         let (profile, implicit_request) = (spec.profile(), spec.implicit_request);
         self.legs.insert(id, Leg { name: name.clone(), call, spec, reception: None, presses });
         self.calls.entry(call).and_modify(|call| _ = call.legs.insert(name.clone(), id));
-        self.drive(call, |floor, _| {
+        self.drive(call, now, |floor, _| {
             floor.handle_join(id, profile, implicit_request, now);
             if has_moved {
                 floor.handle_moved(id);
@@ -217,7 +247,7 @@ impl<P: Plane> Switchboard<P> {
     }
 
     fn unseat(&mut self, call: CallId, id: LegId, now: Time) {
-        self.drive(call, |floor, _| floor.handle_leave(id, now));
+        self.drive(call, now, |floor, _| floor.handle_leave(id, now));
         if let Some(leg) = self.legs.remove(&id) {
             self.calls.entry(call).and_modify(|call| _ = call.legs.remove(&leg.name));
         }
@@ -227,7 +257,9 @@ impl<P: Plane> Switchboard<P> {
     pub fn handle_timeout(&mut self, now: Time) -> bool {
         let due = self.deadlines.first().copied().filter(|&(due, _)| due <= now);
         due.map(|(_, call)| {
-            self.drive(call, |floor, plane| floor.handle_timeout(now, |leg| plane.activity(leg)));
+            self.drive(call, now, |floor, plane| {
+                floor.handle_timeout(now, |leg| plane.activity(leg))
+            });
         })
         .is_some()
     }
@@ -242,32 +274,51 @@ impl<P: Plane> Switchboard<P> {
         self.events.pop_front()
     }
 
-    /// Gives a call's arbiter one input and carries out all that follows from it.
-    fn drive(&mut self, id: CallId, input: impl FnOnce(&mut Floor, &P)) {
+    /// Gives a call's arbiter one input, carries out all that follows from it, and serves the timers
+    /// of the call's bearers.
+    fn drive(&mut self, id: CallId, now: Time, input: impl FnOnce(&mut Floor, &P)) {
         let Some(call) = self.calls.get_mut(&id) else { return };
         input(&mut call.floor, &self.plane);
         while let Some(output) = call.floor.poll_output() {
             match output {
-                Output::Order(order) => self.plane.apply(id, order),
+                Output::Order(order) => {
+                    if matches!(order, Order::Send(Recipients::Audience(..), _)) {
+                        call.drive_mappings(id, &mut self.plane, |mapping, bearer| {
+                            mapping.handle_traffic(bearer, now)
+                        });
+                    }
+                    self.plane.apply(id, order);
+                }
                 Output::Event(leg, what) => {
                     let leg = leg.and_then(|leg| self.legs.get(&leg));
                     self.events.push_back(event(&call.name, leg, what));
                 }
             }
         }
-        let deadline = call.floor.next_deadline();
+        let is_talking = call.floor.talkers().next().is_some();
+        call.drive_mappings(id, &mut self.plane, |mapping, bearer| {
+            mapping.handle_timeout(bearer, is_talking, now)
+        });
+        let mappings = call.bearers.values().filter_map(|bearer| bearer.mapping.next_deadline());
+        let deadline = mappings.chain(call.floor.next_deadline()).min();
         if let Some(before) = replace(&mut call.deadline, deadline) {
             self.deadlines.remove(&(before, id));
         }
         self.deadlines.extend(deadline.map(|due| (due, id)));
     }
 
-    fn check_legs_suit(&self, call: &Call, spec: &CallSpec) -> Result<(), Error> {
-        let mut legs =
-            call.legs.values().map(|id| &self.legs[id]).take_while(|_| spec.end_to_end_srtp);
-        match legs.find_map(|leg| Some((&leg.name, leg.spec.rewrites()?))) {
-            Some((name, field)) => {
-                let reason = format!("leg `{name}` has `{field}`, which changes the RTP header");
+    fn check_listeners_suit(&self, call: &Call, spec: &CallSpec) -> Result<(), Error> {
+        if !spec.end_to_end_srtp {
+            return Ok(());
+        }
+        let legs = call.legs.values().map(|id| &self.legs[id]);
+        let legs = legs.filter_map(|leg| Some(("leg", &leg.name, leg.spec.rewrites()?)));
+        let bearers = call.bearers.iter();
+        let bearers =
+            bearers.filter(|(_, bearer)| bearer.spec.payload_types != PayloadTypes::default());
+        match legs.chain(bearers.map(|(name, _)| ("bearer", name, "payload_types"))).next() {
+            Some((what, name, field)) => {
+                let reason = format!("{what} `{name}` has `{field}`, which changes the RTP header");
                 Err(Error::invalid("end_to_end_srtp", reason))
             }
             None => Ok(()),

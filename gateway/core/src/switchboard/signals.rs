@@ -40,9 +40,8 @@ impl<P: Plane> Switchboard<P> {
                         Ok(message)
                             if message.kind == Kind::Request
                                 && replace(&mut has_requested, true) => {}
-                        Ok(message) => {
-                            self.drive(call, |floor, _| floor.handle_message(id, &message, now))
-                        }
+                        Ok(message) => self
+                            .drive(call, now, |floor, _| floor.handle_message(id, &message, now)),
                         Err(error) => outcome = outcome.and(Err(error)),
                     }
                 }
@@ -53,9 +52,13 @@ impl<P: Plane> Switchboard<P> {
                     self.on_key(call, id, press.key, now);
                 }
             }
-            Signal::VoiceBegan(at) => self.drive(call, |floor, _| floor.handle_voice_began(id, at)),
-            Signal::Moved => self.drive(call, |floor, _| floor.handle_moved(id)),
-            Signal::StrayVoice => self.drive(call, |floor, _| floor.handle_stray_voice(id, now)),
+            Signal::VoiceBegan(at) => {
+                self.drive(call, now, |floor, _| floor.handle_voice_began(id, at))
+            }
+            Signal::Moved => self.drive(call, now, |floor, _| floor.handle_moved(id)),
+            Signal::StrayVoice => {
+                self.drive(call, now, |floor, _| floor.handle_stray_voice(id, now))
+            }
             Signal::Denied(cause) => {
                 let denied = Happening::Denied { cause: cause.0, reason: cause.meaning() };
                 self.events.push_back(event(&self.calls[&call].name, Some(leg), denied));

@@ -134,7 +134,12 @@ impl Copier {
         let (stencil, mut made) = (Stencil::new(shape, link, envelope), 0);
         for ((to, head), mut frame) in listeners.zip(self.burst.frames()) {
             frame[start..].copy_from_slice(own);
-            stencil.write(&mut frame, to, Some(&head))?;
+            if stencil.is_tunnel() {
+                let inner = memory.destinations.at(to.inner.get());
+                stencil.write_tunnelled(&mut frame, to, inner, &head)?;
+            } else {
+                stencil.write(&mut frame, to, Some(&head))?;
+            }
             made += 1;
         }
         self.burst.truncate(made);

@@ -24,6 +24,8 @@ pub enum Route {
     Local,
     /// To every host of a link.
     Broadcast,
+    /// To a group, by the interface with this index.
+    Multicast(u32),
     /// Out of an interface.
     Out {
         hop: Hop,
@@ -92,7 +94,8 @@ impl Route {
         match route.header.kind {
             RouteType::Unicast => Self::Out { hop, source, is_encapsulated },
             RouteType::Local | RouteType::Anycast => Self::Local,
-            RouteType::Broadcast | RouteType::Multicast => Self::Broadcast,
+            RouteType::Broadcast => Self::Broadcast,
+            RouteType::Multicast => Self::Multicast(hop.ifindex),
             _ => Self::None,
         }
     }

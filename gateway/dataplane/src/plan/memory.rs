@@ -8,13 +8,14 @@ use std::os::fd::BorrowedFd;
 use std::ptr::NonNull;
 use std::sync::{PoisonError, RwLock};
 
-use floorcast_core::Limits;
+use floorcast_core::{Limits, bearer};
 use floorcast_plan::pump::Door;
 use floorcast_plan::tables::{
     Call, Destination, Leg, Link, MAX_LINKS, Port, Row, Source, Tables, pack_mac,
 };
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
 
+use super::writer::MOST_LINGERING;
 use crate::net::interface::Interface;
 
 /// A record of a table.
@@ -104,7 +105,13 @@ impl From<Limits> for Capacity {
         /// For index 0, for replacements made before the old record goes, and for records at rest.
         const SPARE: u32 = 1024;
         let legs = limits.max_legs + SPARE;
-        Self { calls: limits.max_calls + SPARE, legs, rows: legs, destinations: 2 * legs }
+        let bearers = (bearer::MAX_IN_ALL + MOST_LINGERING) as u32;
+        Self {
+            calls: limits.max_calls + SPARE,
+            legs: legs + 2 * bearers,
+            rows: legs + bearers,
+            destinations: 2 * legs + 6 * bearers,
+        }
     }
 }
 
@@ -138,7 +145,7 @@ impl Memory {
         })
     }
 
-    /// Describes the served interfaces to a fast path.
+    /// Describes the served interfaces to whoever writes headers.
     pub fn describe_links(&self, links: &[Interface], ttl: u8) {
         for (record, link) in self.links.iter().zip(links) {
             describe_link(record, link);

@@ -1,5 +1,6 @@
 //! Writing the plan.
 
+mod course;
 mod departures;
 mod memory;
 mod pool;

@@ -113,6 +113,14 @@ impl Ports {
         lease
     }
 
+    /// Lets a set's sockets send to multicast groups, out of the interface with this index.
+    pub fn allow_multicast(&self, lease: &Lease, ifindex: u32) -> Result<(), Error> {
+        let local = lease.served.address.local;
+        let allow = |offset| self.sockets.allow_multicast(lease.base + offset, local, ifindex);
+        let outcome = OFFSETS.into_iter().try_for_each(allow);
+        outcome.map_err(|error| Error::Host(format!("cannot send multicast from {local}: {error}")))
+    }
+
     pub fn release(&mut self, lease: &Lease, now: Time) {
         self.withdraw(lease);
         self.leave(lease, now);

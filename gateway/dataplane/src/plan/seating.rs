@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use floorcast_core::Time;
+use floorcast_core::{LegId, Time};
 use floorcast_plan::Long;
 use floorcast_plan::tables::{NONE, SEATS};
 
@@ -15,6 +15,8 @@ pub struct Section {
     pub call: u32,
     pub link: u32,
     pub ipv6: bool,
+    /// For a bearer, which has its row to itself: its id, and the value of `Row::inner_len`.
+    pub bearer: Option<(LegId, u32)>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -83,16 +85,25 @@ impl Seating {
         }
     }
 
-    /// At the head of the list, where a packet that is part way through does not meet it.
+    /// Legs go at the head of the list, where a packet that is part way through does not meet them.
+    /// A bearer goes at the end, where one does: its listeners may have lost their own copies.
     fn add_row(&mut self, memory: &Memory, section: Section, now: Time) -> u32 {
         let (index, call) = (self.pool.take(now), memory.calls.at(section.call));
-        let (row, head) = (memory.rows.at(index), call.first_row.get());
+        let (mut previous, mut pointer) = (NONE, &call.first_row);
+        while section.bearer.is_some() && pointer.get() != NONE {
+            previous = pointer.get();
+            pointer = &memory.rows.at(previous).next;
+        }
+        let (row, next) = (memory.rows.at(index), pointer.get());
         row.link.set(section.link);
         row.ipv6.set(section.ipv6.into());
-        row.next.set(head);
+        row.inner_len.set(section.bearer.map_or(0, |(_, inner_len)| inner_len));
+        row.closed_at.set(0);
+        row.next.set(next);
         row.tag.set(call.tag.get());
-        call.first_row.set(index);
-        self.rows.entry(head).and_modify(|head| head.previous = index);
+        pointer.set(index);
+        self.rows.insert(index, Occupancy { taken: 0, previous });
+        self.rows.entry(next).and_modify(|next| next.previous = index);
         self.with_room.insert((section, index));
         index
     }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::sync::{Arc, PoisonError, RwLock};
 
@@ -67,6 +67,25 @@ impl Sockets {
             .unwrap_or_else(PoisonError::into_inner)
             .insert(address.port(), sockets);
         Ok(())
+    }
+
+    /// Has multicast from a port leave as a fast path's would: by the interface of its address,
+    /// with the gateway's TTL, and with no copy for this host.
+    pub fn allow_multicast(&self, port: u16, local: IpAddr, ifindex: u32) -> io::Result<()> {
+        let sockets = self.get(port).ok_or(io::ErrorKind::NotFound)?;
+        let outlet = sockets.outlet.as_ref().ok_or(io::ErrorKind::NotFound)?;
+        match local {
+            IpAddr::V4(local) => {
+                outlet.set_multicast_if_v4(&local)?;
+                outlet.set_multicast_ttl_v4(self.ttl)?;
+                outlet.set_multicast_loop_v4(false)
+            }
+            IpAddr::V6(_) => {
+                outlet.set_multicast_if_v6(ifindex)?;
+                outlet.set_multicast_hops_v6(self.ttl)?;
+                outlet.set_multicast_loop_v6(false)
+            }
+        }
     }
 
     pub fn close(&self, port: u16) {

@@ -8,9 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floorcast_plan::job::Envelope;
+use floorcast_plan::layer::{Layer, headers_len};
 use floorcast_plan::rewrite::HEAD_LEN;
 use floorcast_plan::tables::{NONE, Row};
-use floorcast_plan::{Counter, rewrite, select};
+use floorcast_plan::{Counter, checksum, rewrite, select};
 use socket2::{SockAddr, Socket};
 
 use super::Sockets;
@@ -24,7 +25,9 @@ struct Outgoing {
     /// The gateway's port, and whether the next hop is unresolved: together, the socket.
     from: (u16, bool),
     to: SockAddr,
-    head: [u8; HEAD_LEN],
+    /// What goes before the shared rest of the payload: any inner headers, and the head.
+    start: [u8; headers_len(true) + HEAD_LEN],
+    start_len: usize,
 }
 
 /// The control message that sets a packet's traffic class.
@@ -72,6 +75,12 @@ impl Sender {
     fn serve_row(&mut self, row: &Row, seats: u64, envelope: &Envelope, payload: &[u8]) {
         let Some((&head, rest)) = payload.split_first_chunk::<HEAD_LEN>() else { return };
         let memory = &*self.memory;
+        let inner_len = (row.inner_len.get() as usize).min(headers_len(true));
+        let inner = (inner_len != 0).then(|| {
+            let envelope = Envelope { sum: checksum::of_bytes(payload).into(), ..*envelope };
+            let ttl = memory.links.at(row.link.get()).ttl.get();
+            Layer::new(inner_len == headers_len(true), ttl, &envelope)
+        });
         let mut outgoing = take(&mut self.outgoing);
         for to in
             select::each(seats).filter_map(|seat| select::destination(memory, row, envelope, seat))
@@ -80,11 +89,20 @@ impl Sender {
                 self.sockets.counters.add(Counter::Overlap, 1);
                 continue;
             };
+            let mut start = [0; headers_len(true) + HEAD_LEN];
+            match &inner {
+                Some(layer) => {
+                    let group = memory.destinations.at(to.inner.get());
+                    layer.write(&mut &mut start[..], 0, group, Some(&head), 0);
+                }
+                None => start[..HEAD_LEN].copy_from_slice(&head.bytes),
+            }
             let (gateway_port, client_port) = to.unpack_ports();
             outgoing.push(Outgoing {
                 from: (gateway_port, to.resolving.get() != 0),
                 to: SocketAddr::new(to.remote.get().into(), client_port).into(),
-                head: head.bytes,
+                start,
+                start_len: inner_len + HEAD_LEN,
             });
         }
         outgoing.sort_by_key(|copy| copy.from);
@@ -144,7 +162,7 @@ fn send_many(socket: &Socket, batch: &[Outgoing], rest: &[u8], tos: u8) -> io::R
         iov_len: bytes.len(),
     };
     let mut parts: Vec<[libc::iovec; 2]> =
-        batch.iter().map(|copy| [part(&copy.head), part(rest)]).collect();
+        batch.iter().map(|copy| [part(&copy.start[..copy.start_len]), part(rest)]).collect();
     let control = (&raw mut class).cast();
     let describe = |(copy, parts): (&Outgoing, &mut [libc::iovec; 2])| {
         let mut message = blank;

@@ -2,33 +2,33 @@
 
 use std::net::SocketAddr;
 
-use floorcast_core::floor::Hears;
-use floorcast_core::plane::{Connection, Path, Refusal, Standing};
-use floorcast_core::spec::{Latch, LegSpec};
-use floorcast_core::value::Bounded;
+use floorcast_core::plane::{Connection, Delivery, Standing};
+use floorcast_core::spec::{Latch, LegSpec, PayloadTypes};
+use floorcast_core::value::{Bounded, Name};
 use floorcast_core::{CallId, Error, LegId, Time};
 use floorcast_plan::job::Report;
 use floorcast_plan::rewrite::Rewrite;
-use floorcast_plan::tables::{Address, Channel, Destination, Leg, NONE, Source, pack_mac};
+use floorcast_plan::tables::{Address, Channel, Destination, NONE, Source, pack_mac};
 
-use super::{Writer, rank_number};
+use super::Writer;
 use crate::net::hops::Trip;
-use crate::plan::Memory;
 use crate::plan::ports::{Lease, OFFSETS, Wish};
 use crate::plan::seating::{Seat, Section};
 
-const VOICE: usize = Channel::Voice as usize;
-const FLOOR: usize = Channel::Floor as usize;
+pub(super) const VOICE: usize = Channel::Voice as usize;
+pub(super) const FLOOR: usize = Channel::Floor as usize;
 const FIELDS: [&str; 2] = ["media", "floor"];
 
 /// Arrays of two go by channel.
 #[derive(Debug, Clone)]
 pub(super) struct LegEntry {
-    id: LegId,
-    call: CallId,
+    pub(super) id: LegId,
+    pub(super) call: CallId,
     pub(super) index: u32,
     lease: Lease,
-    seat: Seat,
+    pub(super) seat: Seat,
+    /// The bearer that it names, which the call may not have.
+    pub(super) bearer: Option<Name>,
     latch: Latch,
     rewrite: Rewrite,
     signalled: [Option<SocketAddr>; 2],
@@ -39,6 +39,10 @@ pub(super) struct LegEntry {
 }
 
 impl LegEntry {
+    pub(super) fn has_voice(&self) -> bool {
+        self.signalled[VOICE].is_some()
+    }
+
     pub(super) fn has_floor(&self) -> bool {
         self.signalled[FLOOR].is_some()
     }
@@ -72,20 +76,12 @@ impl LegEntry {
     fn trip(&self, channel: usize) -> Option<Trip> {
         Some(Trip { remote: self.remote(channel)?.ip(), local: self.lease.served.address.local })
     }
+}
 
-    pub(super) fn write_standing(&self, memory: &Memory) {
-        let Some(standing) = self.standing else { return };
-        let (row, seat) = (memory.rows.at(self.seat.row), self.seat);
-        seat.mark(&row.deaf_to_overriding, standing.hears == Hears::Overridden);
-        seat.mark(&row.deaf_to_overridden, standing.hears == Hears::Overriding);
-        seat.mark(&row.listening[VOICE], standing.voice && self.signalled[VOICE].is_some());
-        seat.mark(&row.listening[FLOOR], standing.notices && self.has_floor());
-        memory.legs.at(self.index).refusal.set(match standing.refusal {
-            Refusal::Never => 0,
-            Refusal::Always => Leg::ALWAYS_REFUSED,
-            Refusal::WhenOutranked(best) => rank_number(best),
-        });
-    }
+/// A listener's own numbers, and its stream option.
+pub(super) fn numbering(types: PayloadTypes, continuous: bool) -> Rewrite {
+    let number = |number: Option<Bounded<0, 127>>| number.map(|number| number.get() as u8);
+    Rewrite::new(number(types.speech), number(types.dtmf), continuous)
 }
 
 impl Writer {
@@ -112,6 +108,7 @@ impl Writer {
             call: call_index,
             link: lease.served.link,
             ipv6: lease.served.address.local.is_ipv6(),
+            bearer: None,
         };
         let kept_seat = old.as_ref().map(|old| old.seat).filter(|seat| seat.section == section);
         let kept_latch = |channel: usize| {
@@ -121,7 +118,6 @@ impl Writer {
             };
             old.as_ref().filter(same)?.latched[channel]
         };
-        let number = |number: Option<_>| number.map(|number: Bounded<0, 127>| number.get() as u8);
         let entry = LegEntry {
             id,
             call,
@@ -130,12 +126,9 @@ impl Writer {
                 .map_or_else(|| self.new_leg_record(id, call_index, now), |old| old.index),
             seat: kept_seat.unwrap_or_else(|| self.seating.take(&self.memory, section, now)),
             latch: spec.latch,
-            rewrite: Rewrite::new(
-                number(spec.payload_types.speech),
-                number(spec.payload_types.dtmf),
-                spec.continuous_stream,
-            )
-            .keyed(spec.talk_key.is_some()),
+            bearer: spec.bearer.clone(),
+            rewrite: numbering(spec.payload_types, spec.continuous_stream)
+                .keyed(spec.talk_key.is_some()),
             signalled,
             latched: [VOICE, FLOOR].map(kept_latch),
             destinations: [NONE; 2],
@@ -147,6 +140,8 @@ impl Writer {
             self.memory.legs.at(moved.index).call.set(call_index);
         }
         self.calls.entry(call).and_modify(|call| _ = call.legs.insert(id));
+        old.iter().for_each(|old| self.note_listener(old, false));
+        self.note_listener(&entry, true);
         self.replace(old, entry, now);
         Ok(())
     }
@@ -158,6 +153,7 @@ impl Writer {
         record.id.set(0);
         self.seating.free(&self.memory, entry.seat, now);
         self.retire(&entry, None, now);
+        self.note_listener(&entry, false);
         self.ports.release(&entry.lease, now);
         self.leg_pool.free(entry.index, now);
         self.calls.entry(entry.call).and_modify(|call| _ = call.legs.remove(&id));
@@ -199,18 +195,13 @@ impl Writer {
             SocketAddr::new(entry.lease.served.address.advertised, entry.gateway_port(channel))
         };
         let reach = entry.trip(VOICE).map(|trip| self.hops.reach(trip)).unwrap_or_default();
-        let path = match reach {
-            _ if !reach.is_reachable => Path::Unreachable,
-            _ if self.mac_on_wire(entry, VOICE).is_some() => Path::Fast,
-            _ if reach.is_resolving => Path::Resolving,
-            _ => Path::Socket,
-        };
         Some(Connection {
             gateway_media: gateway(VOICE),
             gateway_floor: gateway(FLOOR),
             client_media: entry.remote(VOICE),
             client_floor: entry.remote(FLOOR),
-            path,
+            path: self.path(entry.lease.served, reach),
+            delivery: if self.is_on_bearer(entry) { Delivery::Bearer } else { Delivery::Unicast },
         })
     }
 
@@ -237,7 +228,7 @@ impl Writer {
         self.ports.lease(&Wish { served, call, client, latch: spec.latch }, held, now)
     }
 
-    fn new_leg_record(&mut self, id: LegId, call: u32, now: Time) -> u32 {
+    pub(super) fn new_leg_record(&mut self, id: LegId, call: u32, now: Time) -> u32 {
         let index = self.leg_pool.take(now);
         let record = self.memory.legs.at(index);
         for time in [&record.voice_due, &record.control_due, &record.stray_due, &record.gate.first]
@@ -277,7 +268,7 @@ impl Writer {
                 self.set_sender(source, Some(entry.index));
             }
         }
-        entry.write_standing(&memory);
+        self.write_standing(&entry);
         if let Some(old) = old {
             self.retire(&old, Some(&entry), now);
         }
@@ -311,10 +302,7 @@ impl Writer {
             let Some(trip) = old.trip(channel) else { continue };
             self.destination_pool.free(old.destinations[channel], now);
             if successor.and_then(|new| new.trip(channel)) != Some(trip) {
-                self.travellers.remove(&(trip, old.id, channel));
-                if self.travellers_on(trip).next().is_none() {
-                    self.hops.unwatch(trip);
-                }
+                self.stop_travelling(trip, old.id, channel);
             }
         }
     }
@@ -336,11 +324,8 @@ impl Writer {
         seat.mark(&row.reachable[channel], reach.is_reachable);
     }
 
-    /// The next hop's MAC address, if a fast path serves the interface that leads to it.
     fn mac_on_wire(&self, entry: &LegEntry, channel: usize) -> Option<[u8; 6]> {
-        let link = &self.addresses.links[entry.lease.served.link as usize];
-        let (ifindex, mac) = self.hops.reach(entry.trip(channel)?).wire?;
-        (self.fast_senders.is_some() && link.is_ethernet && link.index == ifindex).then_some(mac)
+        self.wire_mac(entry.lease.served, self.hops.reach(entry.trip(channel)?))
     }
 
     fn set_sender(&mut self, source: Source, leg: Option<u32>) {

@@ -3,32 +3,42 @@
 //! The data planes read while this writes. A record is filled before anything points to it, and
 //! every change that packets can see is a single store.
 
+mod bearers;
+mod carriage;
 mod legs;
+mod listening;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 
-use floorcast_core::floor::Rank;
-use floorcast_core::plane::{self, Activity, Bar, Gate, Recipients, Standing};
+use floorcast_core::floor::{Hears, Override, Rank};
+use floorcast_core::plane::{self, Activity, Bar, Gate, Path, Recipients, Standing};
 use floorcast_core::spec::CallSpec;
+use floorcast_core::value::Name;
 use floorcast_core::{CallId, LegId, Time};
 use floorcast_plan::job::{Audience, Envelope};
 use floorcast_plan::tables::{Channel, NONE};
 use floorcast_plan::{MILLISECOND, checksum};
 
+use self::bearers::BearerEntry;
+pub(super) use self::bearers::MOST_LINGERING;
 use self::legs::LegEntry;
 use super::memory::describe_link;
 use super::pool::Pool;
 use super::seating::Seating;
 use super::{Capacity, Memory, Ports};
-use crate::addresses::Addresses;
+use crate::addresses::{Addresses, Served};
 use crate::fast_path::Senders;
-use crate::net::hops::{Hops, Trip};
+use crate::net::hops::{Hops, Reach, Trip};
 
 #[derive(Debug)]
 struct CallEntry {
     index: u32,
     legs: BTreeSet<LegId>,
+    /// Those of them that name each bearer.
+    listeners: BTreeMap<Name, BTreeSet<LegId>>,
+    /// Whom its members hear by default, if it can have a dual floor.
+    dual_floor: Option<Hears>,
 }
 
 #[derive(Debug)]
@@ -45,6 +55,10 @@ pub struct Writer {
     destination_pool: Pool,
     calls: HashMap<CallId, CallEntry>,
     legs: HashMap<LegId, LegEntry>,
+    bearers: HashMap<CallId, BTreeMap<Name, BearerEntry>>,
+    /// Removed bearers, and when their records are freed; earliest first.
+    lingering: VecDeque<(Time, BearerEntry)>,
+    last_bearer_id: u64,
     /// Who must be told when a trip's route or next hop changes.
     travellers: BTreeSet<(Trip, LegId, usize)>,
 }
@@ -70,6 +84,9 @@ impl Writer {
             destination_pool: Pool::new(capacity.destinations),
             calls: HashMap::new(),
             legs: HashMap::new(),
+            bearers: HashMap::new(),
+            lingering: VecDeque::new(),
+            last_bearer_id: bearers::IDS_FROM,
             travellers: BTreeSet::new(),
         }
     }
@@ -89,7 +106,10 @@ impl Writer {
         let entry = self.calls.entry(id).or_insert_with(|| CallEntry {
             index: self.call_pool.take(now),
             legs: BTreeSet::new(),
+            listeners: BTreeMap::new(),
+            dual_floor: None,
         });
+        entry.dual_floor = (spec.floor.overriding == Override::Dual).then_some(spec.floor.hears);
         let call = self.memory.calls.at(entry.index);
         let interval = |rate: u32| 1000 * MILLISECOND / u64::from(rate);
         call.voice_interval.set(interval(spec.max_packet_rate.get()));
@@ -99,11 +119,13 @@ impl Writer {
         call.clock_rate.set(spec.clock_rate.get());
         call.ssrc.set(ssrc);
         call.tag.set((id.0 as u32).max(1));
+        self.write_bearer_hearing(id);
     }
 
     pub fn remove_call(&mut self, id: CallId, now: Time) {
         let legs = self.calls.get(&id).map(|call| call.legs.clone());
         legs.into_iter().flatten().for_each(|leg| self.remove_leg(leg, now));
+        self.free_bearers_of(id, now);
         if let Some(entry) = self.calls.remove(&id) {
             self.memory.calls.at(entry.index).tag.set(0);
             self.call_pool.free(entry.index, now);
@@ -131,10 +153,8 @@ impl Writer {
     }
 
     pub fn set_standing(&mut self, leg: LegId, standing: Standing) {
-        if let Some(entry) = self.legs.get_mut(&leg) {
-            entry.standing = Some(standing);
-            entry.write_standing(&self.memory);
-        }
+        self.legs.entry(leg).and_modify(|entry| entry.standing = Some(standing));
+        self.legs.get(&leg).inspect(|entry| self.write_standing(entry));
     }
 
     pub fn set_bar(&self, call: CallId, bar: Bar) {
@@ -153,23 +173,30 @@ impl Writer {
         message: &[u8],
         now: Time,
     ) -> Option<Envelope> {
-        let index = self.calls.get(&call)?.index;
         let (audience, leg) = match to {
             Recipients::Leg(leg) if self.legs.get(&leg)?.has_floor() => (Audience::Only, Some(leg)),
             Recipients::Leg(_) => return None,
             Recipients::Audience(part, except) => (audience(part), except),
         };
+        Some(Envelope {
+            leg_id: leg.map_or(0, |leg| leg.0),
+            leg: leg.and_then(|leg| self.legs.get(&leg)).map_or(NONE, |entry| entry.index),
+            audience: audience as u8,
+            ..self.floor_envelope(call, message, now)?
+        })
+    }
+
+    /// The envelope of a floor message for the whole call.
+    fn floor_envelope(&self, call: CallId, message: &[u8], now: Time) -> Option<Envelope> {
+        let index = self.calls.get(&call)?.index;
         let record = self.memory.calls.at(index);
         Some(Envelope {
             at: now.0,
-            leg_id: leg.map_or(0, |leg| leg.0),
-            leg: leg.and_then(|leg| self.legs.get(&leg)).map_or(NONE, |entry| entry.index),
             call: index,
             tag: record.tag.get(),
             len: message.len() as u32,
             sum: checksum::of_bytes(message).into(),
             channel: Channel::Floor as u8,
-            audience: audience as u8,
             tos: record.tos.get() as u8,
             ..Envelope::default()
         })
@@ -187,11 +214,37 @@ impl Writer {
                 *known = interface;
             }
         }
-        for trip in changes.trips {
-            self.travellers_on(trip)
-                .for_each(|(leg, channel)| self.write_reach(&self.legs[&leg], channel));
+        for (leg, channel) in changes.trips.iter().flat_map(|&trip| self.travellers_on(trip)) {
+            self.legs.get(&leg).inspect(|entry| self.write_reach(entry, channel));
+        }
+        if has_changed || !changes.trips.is_empty() {
+            self.review_bearers(|course| {
+                course.trip().map_or(has_changed, |trip| changes.trips.contains(&trip))
+            });
         }
         has_changed
+    }
+
+    /// The next hop's MAC address, if a fast path serves the interface that leads to it.
+    fn wire_mac(&self, served: Served, reach: Reach) -> Option<[u8; 6]> {
+        let (link, (ifindex, mac)) = (&self.addresses.links[served.link as usize], reach.wire?);
+        (self.fast_senders.is_some() && link.is_ethernet && link.index == ifindex).then_some(mac)
+    }
+
+    fn path(&self, served: Served, reach: Reach) -> Path {
+        match reach {
+            _ if !reach.is_reachable => Path::Unreachable,
+            _ if self.wire_mac(served, reach).is_some() => Path::Fast,
+            _ if reach.is_resolving => Path::Resolving,
+            _ => Path::Socket,
+        }
+    }
+
+    fn stop_travelling(&mut self, trip: Trip, traveller: LegId, channel: usize) {
+        self.travellers.remove(&(trip, traveller, channel));
+        if self.travellers_on(trip).next().is_none() {
+            self.hops.unwatch(trip);
+        }
     }
 
     fn travellers_on(&self, trip: Trip) -> impl Iterator<Item = (LegId, usize)> {
