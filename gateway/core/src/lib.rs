@@ -4,6 +4,7 @@
 //! arbiters' decisions into orders for a [`plane::Plane`], which moves the packets.
 #![forbid(unsafe_code)]
 
+pub mod bearer;
 mod error;
 pub mod event;
 pub mod floor;

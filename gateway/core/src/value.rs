@@ -10,6 +10,8 @@ use std::time::Duration;
 use serde::de::{self, Deserializer, Unexpected};
 use serde::{Deserialize, Serialize};
 
+pub use crate::bearer::Tmgi;
+
 /// A whole number from `MIN` to `MAX`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct Bounded<const MIN: u32, const MAX: u32>(u32);

@@ -30,13 +30,13 @@ pub async fn command<T: Send + 'static>(
 #[serde(deny_unknown_fields)]
 pub struct Page {
     #[serde(default)]
-    after: String,
+    pub after: String,
     limit: Option<Bounded<1, 1000>>,
 }
 
 impl Page {
     /// This page's items, and the name to give as `after` for the next page, if there is one.
-    fn take<T>(
+    pub fn take<T>(
         &self,
         mut items: impl Iterator<Item = T>,
         name: impl Fn(&T) -> &Name,
@@ -48,7 +48,7 @@ impl Page {
     }
 }
 
-fn status(put: Put) -> StatusCode {
+pub fn status(put: Put) -> StatusCode {
     match put {
         Put::Created => StatusCode::CREATED,
         Put::Replaced => StatusCode::OK,

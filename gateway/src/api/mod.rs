@@ -1,5 +1,6 @@
 //! The HTTP API: an adapter from JSON to the switchboard's commands.
 
+mod bearers;
 mod calls;
 mod events;
 mod extract;
@@ -37,6 +38,11 @@ pub fn router(engine: Engine, metrics: PrometheusHandle, token: Option<String>) 
         .route(
             "/v1/calls/{call}/legs/{leg}",
             get(calls::get_leg).put(calls::put_leg).delete(calls::delete_leg),
+        )
+        .route("/v1/calls/{call}/bearers", get(bearers::list))
+        .route(
+            "/v1/calls/{call}/bearers/{bearer}",
+            get(bearers::get).put(bearers::put).delete(bearers::delete),
         )
         .route("/v1/calls/{call}/floor", get(floor::show))
         .route("/v1/calls/{call}/floor/request", post(floor::request))
