@@ -9,6 +9,11 @@ use floorcast_rig::Tap;
 /// Dissects what a tap has captured. Each frame that passes `filter` becomes a line of `fields`,
 /// with `|` between them. The gateway's ports are read as RTP and RTCP.
 pub fn dissect(tap: &Tap, filter: &str, fields: &[&str]) -> Result<Vec<String>> {
+    dissect_as(tap, &[], filter, fields)
+}
+
+/// The same with more "decode as" `rules`, such as `udp.port==5000,rtp`.
+pub fn dissect_as(tap: &Tap, rules: &[&str], filter: &str, fields: &[&str]) -> Result<Vec<String>> {
     let file = tempfile::NamedTempFile::new()?;
     let mut capture = Writer::create(file.path())?;
     tap.frames().iter().try_for_each(|(time, frame)| capture.frame(*time, frame))?;
@@ -27,6 +32,7 @@ pub fn dissect(tap: &Tap, filter: &str, fields: &[&str]) -> Result<Vec<String>> 
         filter,
     ]);
     let output = tshark
+        .args(rules.iter().flat_map(|rule| ["-d", rule]))
         .args(fields.iter().flat_map(|field| ["-e", field]))
         .arg("-r")
         .arg(file.path())

@@ -1,8 +1,10 @@
 //! What every data plane must do. Each test here runs once on each.
 
 mod access;
+mod bearers;
 mod bursts;
 mod floor;
+mod keys;
 mod packets;
 mod rewriting;
 mod routing;
@@ -13,8 +15,10 @@ mod wire;
 pub fn register(suite: &mut crate::Suite) {
     let modules = [
         access::register,
+        bearers::register,
         bursts::register,
         floor::register,
+        keys::register,
         packets::register,
         rewriting::register,
         routing::register,
