@@ -5,6 +5,7 @@
 //! [`exchange::Exchange`] makes calls among the users and groups of a [`directory::Directory`].
 #![forbid(unsafe_code)]
 
+pub mod bearer;
 pub mod directory;
 mod error;
 pub mod event;

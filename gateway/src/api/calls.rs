@@ -48,7 +48,7 @@ impl Page {
     }
 }
 
-fn status(put: Put) -> StatusCode {
+pub fn status(put: Put) -> StatusCode {
     match put {
         Put::Created => StatusCode::CREATED,
         Put::Replaced => StatusCode::OK,

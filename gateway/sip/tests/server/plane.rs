@@ -2,14 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use floorcast_core::plane::{Activity, Connection, Order, Path, Plane, Recipients};
-use floorcast_core::spec::{CallSpec, LegSpec};
+use floorcast_core::plane::{
+    Activity, Carriage, Connection, Delivery, Order, Path, Plane, Recipients, Subchannel,
+};
+use floorcast_core::spec::{BearerSpec, CallSpec, LegSpec};
+use floorcast_core::value::Name;
 use floorcast_core::{CallId, Error, LegId};
 
 #[derive(Debug, Default)]
 pub struct Notes {
     pub calls: BTreeMap<CallId, CallSpec>,
     pub legs: BTreeMap<LegId, (CallId, LegSpec)>,
+    pub bearers: BTreeMap<(CallId, Name), BearerSpec>,
+    /// The legs that get what is sent to their call.
+    listening: BTreeSet<LegId>,
     pub gates: BTreeSet<LegId>,
     /// Each datagram for a floor channel, after the port that it is for.
     pub datagrams: Vec<(u16, Vec<u8>)>,
@@ -44,13 +50,19 @@ impl Plane for Notes {
         let (to, datagram) = match order {
             Order::OpenGate(leg, _) => return self.gates.extend([leg]),
             Order::CloseGate(leg) => return self.gates.retain(|&open| open != leg),
+            Order::Standing(leg, standing) if standing.notices => {
+                return self.listening.extend([leg]);
+            }
+            Order::Standing(leg, _) => return self.listening.retain(|&own| own != leg),
             Order::Send(to, message) => (to, message.encode()),
             Order::Transmit(to, datagram) => (to, datagram),
             _ => return,
         };
-        let legs = self.legs.iter().filter(|&(&leg, (own, spec))| match to {
+        let legs = self.legs.iter().filter(|&(&leg, (own, _))| match to {
             Recipients::Leg(only) => leg == only,
-            Recipients::Audience(_, except) => *own == call && !spec.barred && Some(leg) != except,
+            Recipients::Audience(_, except) => {
+                *own == call && self.listening.contains(&leg) && Some(leg) != except
+            }
         });
         self.datagrams
             .extend(legs.filter_map(|(_, (_, spec))| Some((spec.floor?.port(), datagram.clone()))));
@@ -70,6 +82,22 @@ impl Plane for Notes {
             client_media: Some(spec.media),
             client_floor: spec.floor,
             path: Path::Socket,
+            delivery: Delivery::Unicast,
         })
+    }
+
+    fn put_bearer(&mut self, call: CallId, name: &Name, spec: &BearerSpec) -> Result<(), Error> {
+        self.bearers.insert((call, name.clone()), spec.clone());
+        Ok(())
+    }
+
+    fn remove_bearer(&mut self, call: CallId, name: &Name, _: Option<&[u8]>) {
+        self.bearers.remove(&(call, name.clone()));
+    }
+
+    fn send_on_bearer(&mut self, _: CallId, _: &Name, _: Subchannel, _: &[u8]) {}
+
+    fn carriage(&self, _: CallId, _: &Name) -> Option<Carriage> {
+        Some(Carriage { source: [192, 0, 2, 1].into(), path: Path::Socket, listeners: 0 })
     }
 }
