@@ -15,13 +15,17 @@ const COMPILER: [&str; 3] = ["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-de
 /// DPDK, and the compiler's library that bindgen reads its headers with.
 const DPDK: [&str; 4] = ["libdpdk-dev", "pkg-config", "libclang1-22", "libclang-common-22-dev"];
 /// What each tool is needed for, its package, and its program.
-const TOOLS: [(Need, &str, &str); 7] = [
+const TOOLS: [(Need, &str, &str); 10] = [
     (Need::Network, "iproute2", "ip"),
     (Need::Network, "ethtool", "ethtool"),
     (Need::Checkers, "tshark", "tshark"),
     (Need::Checkers, "util-linux", "setpriv"),
     (Need::Checkers, "shellcheck", "shellcheck"),
     (Need::Checkers, "g++", "g++"),
+    (Need::Checkers, "freediameterd", "freeDiameterd"),
+    // It has no program, and a whole path is found whatever the search path is.
+    (Need::Checkers, "freediameter-extensions", "/usr/lib/freeDiameter/acl_wl.fdx"),
+    (Need::Checkers, "openssl", "openssl"),
     (Need::Rtpengine, RTPENGINE, "rtpengine"),
 ];
 const RTPENGINE: &str = "rtpengine-daemon";
