@@ -158,6 +158,7 @@ fn ip_options_and_fragments_are_delivered_whole(plane: Plane) -> Outcome {
         (header.dont_fragment, header.more_fragments) = (false, true)
     })?;
     bob.hears([rtp(1, 1)])?;
+    bed.counts("received/voice", 2)?;
     assert_eq!(bed.gateway.count(Some("socket"), "received/voice")?, 2);
     silent([&bob])
 }
