@@ -32,5 +32,7 @@ pub struct CallId(pub u64);
 
 /// Identifies a leg: one client's part in one call. Never reused, so late news of a leg that has
 /// left cannot be taken for another's.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub struct LegId(pub u64);

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use floorcast_wire::floor::{DenyCause, Indicator, Message};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::floor::{Hears, Rank};
 use crate::spec::{BearerSpec, CallSpec, LegSpec};
@@ -90,7 +90,7 @@ pub enum Order {
 }
 
 /// The terms on which a leg's voice is forwarded.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Gate {
     /// The gate shuts itself at this time, should the arbiter be gone.
     pub until: Time,
@@ -103,7 +103,7 @@ pub struct Gate {
 }
 
 /// A part of a call's members.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Audience {
     /// All of them.
     Everyone,

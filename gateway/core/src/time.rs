@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 
 /// Nanoseconds on the caller's monotonic clock. In the daemon that is `CLOCK_MONOTONIC`, which the
 /// kernel programs read too.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Time(pub u64);
 
 impl Time {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use floorcast_wire::floor::RevokeCause;
+use serde::{Deserialize, Serialize};
 
 use super::queue::{Request, Waiting};
 use super::{Floor, Level, Override, Rank, Timer};
@@ -17,15 +18,15 @@ pub(super) struct Talker {
     /// It is the overriding talker of an open dual floor.
     pub(super) overriding: bool,
     /// T1 or T11, as it stood at the grant.
-    silence: Duration,
+    pub(super) silence: Duration,
     /// T2 or T12, as it stood at the grant.
     pub(super) limit: Duration,
-    voice_began: bool,
-    grants_sent: u32,
+    pub(super) voice_began: bool,
+    pub(super) grants_sent: u32,
     pub(super) gate: Gate,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) enum Phase {
     Talking,
     /// It was told to stop, and T3 runs.

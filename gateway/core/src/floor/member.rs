@@ -69,8 +69,8 @@ pub(super) struct Member {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Revocation {
-    cause: RevokeCause,
-    sent: u32,
+    pub(super) cause: RevokeCause,
+    pub(super) sent: u32,
 }
 
 impl Floor {

@@ -12,6 +12,7 @@ mod messages;
 mod policy;
 mod queue;
 mod rank;
+mod snapshot;
 #[cfg(test)]
 mod tests;
 mod timer;
@@ -21,6 +22,7 @@ use std::collections::{BTreeMap, VecDeque};
 pub use member::Profile;
 pub use policy::{Hears, Override, Policy, PreEmption};
 pub use rank::{Level, Rank};
+pub use snapshot::Snapshot;
 
 use self::burst::Talker;
 use self::member::Member;

@@ -57,6 +57,10 @@ impl Queue {
         index.map_or(QueuePosition::NOT_QUEUED, Self::position_at)
     }
 
+    pub(super) fn next_position(&self) -> QueuePosition {
+        Self::position_at(self.len())
+    }
+
     fn position_at(index: usize) -> QueuePosition {
         let numbered = u8::try_from(index + 1).ok().filter(|&place| place <= QueuePosition::LAST.0);
         numbered.map_or(QueuePosition::UNKNOWN, QueuePosition)

@@ -4,7 +4,9 @@ use floorcast_wire::floor::Indicator;
 use serde::{Deserialize, Serialize};
 
 /// A claim's strength: level first, then priority.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Rank {
     /// How urgent it is.
     pub level: Level,

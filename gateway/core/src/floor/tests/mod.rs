@@ -6,6 +6,7 @@ mod invariants;
 mod model;
 mod overrides;
 mod queueing;
+mod restarts;
 mod simulation;
 mod stage;
 mod supervision;
