@@ -44,7 +44,9 @@ fn role_of(packet: &impl Packet, datagram: &Datagram) -> Option<u32> {
         return None;
     }
     let link = LINKS.get(port.link.get())?;
-    let is_ours = datagram.is_for(port, link) && link.ifindex.get() == packet.ifindex();
+    let is_ours = datagram.is_for(port, link)
+        && link.ifindex.get() == packet.ifindex()
+        && link.dormant.get() == 0;
     // The packet may become the pump's frame, and must fit its veth.
     (is_ours && packet.is_simple() && packet.size() <= PUMP_MTU as usize).then_some(role)
 }

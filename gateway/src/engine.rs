@@ -39,13 +39,15 @@ pub struct Stamped {
 }
 
 /// Why a command was not carried out, or not wholly.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, thiserror::Error)]
 pub enum Unserved {
+    #[error("{MOST_COMMANDS} requests are waiting already")]
     Busy,
+    #[error("the gateway is stopping")]
     Stopped,
-    /// Nothing was changed, because the store is failing.
+    #[error("nothing was changed: {0}")]
     Unstorable(floorcast_store::Error),
-    /// The change is in effect, and the store then failed.
+    #[error("the change is in effect, and a restart may lose it: {0}")]
     Unstored(floorcast_store::Error),
 }
 
@@ -77,14 +79,14 @@ impl Engine {
     pub fn start(
         node: Node,
         bell: Bell,
-    ) -> std::io::Result<(Self, JoinHandle<()>, oneshot::Receiver<()>)> {
+    ) -> std::io::Result<(Self, JoinHandle<Node>, oneshot::Receiver<()>)> {
         let (commands, inbox) = mpsc::sync_channel(MOST_COMMANDS);
         let events = broadcast::Sender::new(EVENT_BACKLOG);
         let engine = Self { commands, bell: bell.clone(), events: events.downgrade() };
         let (alive, ended) = oneshot::channel();
         let thread = std::thread::Builder::new().name("arbiter".into()).spawn(move || {
             let _alive = alive;
-            Arbiter { node, inbox, bell, events }.run();
+            Arbiter { node, inbox, bell, events }.run()
         })?;
         Ok((engine, thread, ended))
     }
@@ -125,6 +127,19 @@ impl Engine {
         answer.await.map_err(|_| Unserved::Stopped)?
     }
 
+    /// Like [`Self::change`], for what is to be done even if the store is failing.
+    pub async fn act<T: Send + 'static>(
+        &self,
+        command: impl FnOnce(&mut Node) -> T + Send + 'static,
+    ) -> Result<T, Unserved> {
+        let (reply, answer) = oneshot::channel();
+        self.queue(Box::new(|node| {
+            let value = command(node);
+            Some(Box::new(|_| _ = reply.send(value)))
+        }))?;
+        answer.await.map_err(|_| Unserved::Stopped)
+    }
+
     /// The events from now on, and how many others follow them. They end when the arbiter stops.
     pub fn follow(&self) -> Result<(broadcast::Receiver<Stamped>, usize), Unserved> {
         let events = self.events.upgrade().ok_or(Unserved::Stopped)?;
@@ -155,7 +170,7 @@ struct Arbiter {
 }
 
 impl Arbiter {
-    fn run(mut self) {
+    fn run(mut self) -> Node {
         let (mut signals, mut is_stopping) = (Vec::new(), false);
         while !is_stopping && self.node.is_healthy() {
             let mut is_busy = self.node.board().plane().poll(&mut signals);
@@ -181,10 +196,11 @@ impl Arbiter {
             }
             self.publish_events();
             self.node.commit(sip, waiters);
-            if !is_busy {
+            if !is_busy && !is_stopping {
                 self.sleep();
             }
         }
+        self.node
     }
 
     fn publish_events(&mut self) {

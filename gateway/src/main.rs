@@ -3,15 +3,17 @@
 mod api;
 mod config;
 mod daemon;
+mod declared;
 mod decode;
 mod engine;
 mod import;
 mod node;
+mod reload;
 mod remote;
 mod startup;
+mod state;
 mod telemetry;
 
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -45,21 +47,23 @@ enum Command {
     /// Check this host for the settings that `run` would use, and say what to change.
     Doctor(config::Arguments),
     /// Remove what a stopped daemon left in the kernel.
-    Detach {
-        /// Refuse if a daemon is running with this state directory.
-        #[arg(long, value_name = "DIR")]
-        state_dir: Option<PathBuf>,
-    },
+    Detach(state::DetachArguments),
+    /// Copy the store to a new file. The daemon may be running.
+    Backup(state::BackupArguments),
+    /// Replace the store with a backup. The daemon must be stopped.
+    Restore(state::BackupArguments),
 }
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
-        Command::Run(arguments) => Config::load(arguments).and_then(daemon::run),
+        Command::Run(arguments) => daemon::run(arguments),
         Command::Client(options) => floorcast_client::run(&options),
         Command::Import(arguments) => remote::import(arguments),
         Command::Decode { hex } => decode::run(&hex.join(" ")),
         Command::Doctor(arguments) => Config::load(arguments).and_then(|config| examine(&config)),
-        Command::Detach { state_dir } => detach(state_dir),
+        Command::Detach(arguments) => state::detach(arguments),
+        Command::Backup(arguments) => state::back_up(arguments),
+        Command::Restore(arguments) => state::restore(arguments),
     };
     outcome.map_or_else(
         |error| {
@@ -83,12 +87,4 @@ fn examine(config: &Config) -> anyhow::Result<()> {
     let faults = findings.iter().filter(|finding| finding.grade == doctor::Grade::Fault).count();
     anyhow::ensure!(faults == 0, "{faults} of {} checks failed", findings.len());
     Ok(())
-}
-
-fn detach(state_dir: Option<PathBuf>) -> anyhow::Result<()> {
-    let _lock = state_dir.filter(|dir| dir.is_dir()).as_deref().map(daemon::lock).transpose()?;
-    text::print(match floorcast_dataplane::detach()? {
-        0 => "nothing was left behind".to_owned(),
-        count => format!("removed what {count} stopped daemon(s) left behind"),
-    })
 }

@@ -2,7 +2,8 @@
 //! adapters that act on it.
 
 use floorcast_core::exchange::Exchange;
-use floorcast_core::ledger::Change;
+use floorcast_core::ledger::{Change, Table};
+use floorcast_core::value::Name;
 use floorcast_core::{Switchboard, Time};
 use floorcast_dataplane::{DataPlane, now};
 use floorcast_sip::stack::Stack;
@@ -10,6 +11,8 @@ use floorcast_sip::{Agent, Command, Input};
 use floorcast_store::{Journal, Waiter};
 use tokio::sync::mpsc::Receiver;
 use tokio::sync::mpsc::error::TryRecvError;
+
+use crate::declared::Declaration;
 
 pub type Board = Switchboard<DataPlane>;
 
@@ -21,6 +24,7 @@ pub struct Node {
     pub sip: Option<(Stack, Receiver<Input>)>,
     /// None if there is no state directory.
     pub journal: Option<Journal>,
+    pub declarations: Table<Name, Declaration>,
 }
 
 impl Node {
@@ -56,6 +60,7 @@ impl Node {
         let mut changes: Vec<Change> = Vec::new();
         self.exchange.save(&mut changes);
         self.agent.save(&mut changes);
+        self.declarations.save(&mut changes);
         if let Some((stack, _)) = self.sip.as_ref().filter(|_| !commands.is_empty()) {
             let stack = stack.clone();
             waiters.push(Box::new(move |_| commands.into_iter().for_each(|own| stack.send(own))));

@@ -4,20 +4,21 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::UNIX_EPOCH;
 
 use anyhow::Context;
-use floorcast_core::directory::{Batch, Owner};
 use floorcast_core::exchange::{Exchange, Rules};
-use floorcast_core::{Clock, Stamp, Switchboard, Time};
+use floorcast_core::ledger::Table;
+use floorcast_core::{Clock, Epoch, Stamp, Switchboard, Time};
 use floorcast_dataplane::{DataPlane, now};
 use floorcast_sip::stack::{self, Sockets, Stack};
 use floorcast_sip::{Agent, Hop, Tokens, agent};
 use floorcast_store::{Disk, Journal};
-use tracing::info;
+use tracing::{info, warn};
 
-use crate::config::{Config, Sip};
+use crate::config::{Config, Live, Sip};
+use crate::declared;
 use crate::engine::Bell;
-use crate::node::{Board, Node};
+use crate::node::Node;
 
-pub fn assemble(config: &Config, bell: &Bell) -> anyhow::Result<Node> {
+pub fn assemble(config: &Config, live: &Live, bell: &Bell) -> anyhow::Result<Node> {
     let store = config.state_dir.as_ref().map(|dir| dir.join(floorcast_store::FILE));
     let records = store.as_deref().map(floorcast_store::read).transpose()?.unwrap_or_default();
     let sockets = bind_sip(config)?;
@@ -29,31 +30,44 @@ pub fn assemble(config: &Config, bell: &Bell) -> anyhow::Result<Node> {
         .interfaces()
         .for_each(|(address, interface)| info!("serving media at {address} on {interface}"));
     let mut board = Switchboard::new(plane, config.dataplane.limits);
-    declare_calls(&mut board, config)?;
+    let damaged =
+        || format!("{} cannot be used", store.as_deref().unwrap_or("the store".as_ref()).display());
+    let clock = clock();
+    if store.is_some() {
+        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id");
+        let boot = boot.map_or_else(|_| clock.origin.0.to_string(), |id| id.trim().into());
+        let losses = board.restore(&records, Epoch { boot, origin: clock.origin }, now());
+        losses.with_context(damaged)?.iter().for_each(|loss| warn!("{loss}"));
+        info!("{} call(s) and {} leg(s) were stored", board.call_count(), board.leg_count());
+    }
 
     let mut rules = config.sip.rules.clone();
     if let Some(listener) = settings.listeners.first() {
         rules = Rules { host: listener.address.to_string(), ..rules };
     }
-    let damaged =
-        || format!("{} cannot be used", store.as_deref().unwrap_or("the store".as_ref()).display());
     let mut exchange =
-        Exchange::open(board, rules, clock(), &records, now()).with_context(damaged)?;
+        Exchange::open(board, rules, clock, &records, now()).with_context(damaged)?;
     let mut agent = Agent::open(settings, Tokens::random()?, &records).with_context(damaged)?;
     agent.with(&mut exchange).resume();
-    declare_directory(&mut exchange, config)?;
+    let declarations = Table::load(&records).with_context(damaged)?;
 
     let sip = (!agent.listeners().is_empty()).then(|| {
         agent
             .listeners()
             .iter()
             .for_each(|own| info!("SIP listening on {} {}", own.transport, own.address));
-        let (Sip { trust, max_rate, tls, .. }, bell) = (config.sip.clone(), bell.clone());
-        let is_trusted = Box::new(move |ip| trust.iter().any(|prefix| prefix.contains(ip)));
+        let (Sip { max_rate, tls, .. }, live, bell) =
+            (config.sip.clone(), live.clone(), bell.clone());
+        let is_trusted =
+            Box::new(move |ip| live.borrow().sip.trust.iter().any(|own| own.contains(ip)));
         Stack::start(sockets, stack::Settings { is_trusted, max_rate, tls }, move || bell.ring())
     });
-    let journal = store.map(|path| Journal::start(Disk::new(path))).transpose()?;
-    Ok(Node { exchange, agent, sip: sip.transpose()?, journal })
+    let mut node = Node { exchange, agent, sip: sip.transpose()?, journal: None, declarations };
+    declared::apply(&mut node, config)?;
+    node.journal = store.map(|path| Journal::start(Disk::new(path))).transpose()?;
+    // Last, so that whatever else fails leaves an earlier daemon's programs forwarding.
+    node.board().plane().take_over()?;
+    Ok(node)
 }
 
 fn clock() -> Clock {
@@ -102,50 +116,5 @@ fn agent_settings(sip: &Sip, sockets: &Sockets) -> anyhow::Result<agent::Setting
         service,
         core: sip.core.clone(),
         session_expires: sip.session_expires,
-    })
-}
-
-fn declare_calls(board: &mut Board, config: &Config) -> anyhow::Result<()> {
-    for declared in &config.declared.calls {
-        let call = declared.name.as_str();
-        let outcome = board.put_call(&declared.name, declared.spec.clone(), now());
-        outcome.map_err(|error| config.origin.blame(&["calls", call], &error))?;
-        for (name, spec) in &declared.legs {
-            let outcome = board
-                .put_leg(call, name, spec.clone(), now())
-                .and_then(|_| board.leg(call, name.as_str()));
-            let leg = outcome.map_err(|error| {
-                config.origin.blame(&["calls", call, "legs", name.as_str()], &error)
-            })?;
-            info!("call {call}, leg {name}: media at {}, floor at {}", leg.media, leg.floor);
-        }
-    }
-    Ok(())
-}
-
-/// The file's users and groups replace those of their names, and those that it used to have go.
-fn declare_directory(exchange: &mut Exchange<DataPlane>, config: &Config) -> anyhow::Result<()> {
-    let (mut users, mut groups) =
-        (std::collections::BTreeMap::new(), std::collections::BTreeMap::new());
-    for entry in exchange.directory().declared() {
-        match entry {
-            Owner::User(name) => _ = users.insert(name, None),
-            Owner::Group(name) => _ = groups.insert(name, None),
-        }
-    }
-    users.extend(
-        config.declared.users.iter().map(|(name, user)| (name.clone(), Some(user.clone()))),
-    );
-    groups.extend(
-        config.declared.groups.iter().map(|(name, group)| (name.clone(), Some(group.clone()))),
-    );
-    let batch = Batch {
-        users: users.into_iter().collect(),
-        groups: groups.into_iter().collect(),
-        declared: true,
-    };
-    exchange.provision(batch).map_err(|fault| match &fault.entry {
-        Owner::User(name) => config.origin.blame(&["users", name.as_str()], &fault.error),
-        Owner::Group(name) => config.origin.blame(&["groups", name.as_str()], &fault.error),
     })
 }

@@ -11,6 +11,7 @@ mod conformance;
 mod decode;
 mod differential;
 mod startup;
+mod survival;
 mod tshark;
 
 use std::path::PathBuf;
@@ -126,6 +127,7 @@ fn main() -> ExitCode {
         decode::register,
         differential::register,
         startup::register,
+        survival::register,
     ];
     modules.iter().for_each(|register| register(&mut suite));
     libtest_mimic::run(&Arguments::from_args(), suite.trials).exit_code()

@@ -43,6 +43,25 @@ pub trait Record: Serialize + DeserializeOwned {
     }
 }
 
+/// The records of one kind that a store has, in the order of their keys.
+pub fn read<K: FromStr + Ord, V: Record>(records: &Records) -> Result<Vec<(K, V)>, Damage> {
+    let (prefix, mut rows) = (format!("{}/", V::TABLE), Vec::<(K, V)>::new());
+    for (whole, value) in records.range(prefix.clone()..) {
+        let Some(key) = whole.strip_prefix(&prefix) else { break };
+        let damage = |reason: String| Damage { key: whole.clone(), reason };
+        let key = key.parse().map_err(|_| damage("its key is not sound".into()))?;
+        rows.push((key, serde_json::from_slice(value).map_err(|why| damage(why.to_string()))?));
+    }
+    rows.sort_by(|(one, _), (other, _)| one.cmp(other));
+    Ok(rows)
+}
+
+/// The change that stores a record, or removes one.
+pub fn change<V: Record>(key: impl Display, row: Option<&V>) -> Change {
+    let encode = |row| serde_json::to_vec(row).expect("a record has only text for keys");
+    (format!("{}/{key}", V::TABLE), row.map(encode))
+}
+
 /// Records of one kind, in the order of their keys.
 #[derive(Debug)]
 pub struct Table<K, V> {
@@ -63,25 +82,13 @@ impl<K, V> Default for Table<K, V> {
 impl<K: Ord + Clone + Display + FromStr, V: Record> Table<K, V> {
     /// The table as it was stored.
     pub fn load(records: &Records) -> Result<Self, Damage> {
-        let mut table = Self::default();
-        let prefix = format!("{}/", V::TABLE);
-        for (whole, value) in records.range(prefix.clone()..) {
-            let Some(key) = whole.strip_prefix(&prefix) else { break };
-            let damage = |reason: String| Damage { key: whole.clone(), reason };
-            let key: K = key.parse().map_err(|_| damage("its key is not sound".into()))?;
-            let row = serde_json::from_slice(value).map_err(|why| damage(why.to_string()))?;
-            table.untimed.insert(key.clone());
-            table.rows.insert(key, row);
-        }
-        Ok(table)
+        let rows: BTreeMap<K, V> = read(records)?.into_iter().collect();
+        Ok(Self { untimed: rows.keys().cloned().collect(), rows, ..Self::default() })
     }
 
     /// Adds what has changed since the last call.
     pub fn save(&mut self, changes: &mut Vec<Change>) {
-        changes.extend(take(&mut self.unsaved).into_iter().map(|key| {
-            let encode = |row| serde_json::to_vec(row).expect("a record has only text for keys");
-            (format!("{}/{key}", V::TABLE), self.rows.get(&key).map(encode))
-        }));
+        changes.extend(take(&mut self.unsaved).iter().map(|key| change(key, self.rows.get(key))));
     }
 
     /// A record.

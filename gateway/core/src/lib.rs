@@ -23,7 +23,7 @@ pub mod view;
 
 pub use error::Error;
 pub use id::Id;
-pub use switchboard::{Limits, Put, Switchboard};
+pub use switchboard::{Epoch, Limits, Put, Switchboard, Unrestored};
 pub use time::{Clock, Stamp, Time};
 
 /// Identifies a call. Never reused.

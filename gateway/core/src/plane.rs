@@ -24,6 +24,28 @@ pub trait Plane {
     /// One that is moved to another call keeps its ports.
     fn put_leg(&mut self, call: CallId, leg: LegId, spec: &LegSpec) -> Result<(), Error>;
 
+    /// Adds a leg that was there before a restart, in the same place if it can.
+    fn restore_leg(
+        &mut self,
+        call: CallId,
+        leg: LegId,
+        spec: &LegSpec,
+        _had: Option<&Placement>,
+    ) -> Result<(), Error> {
+        self.put_leg(call, leg, spec)
+    }
+
+    /// What [`restore_leg`](Self::restore_leg) needs.
+    fn placement(&self, _leg: LegId) -> Option<Placement> {
+        None
+    }
+
+    /// When the leg's gate shuts, in a plane that went on while there was no arbiter; zero if it
+    /// is closed there.
+    fn left_gate(&self, _leg: LegId) -> Option<Time> {
+        None
+    }
+
     /// Removes a leg.
     fn remove_leg(&mut self, leg: LegId);
 
@@ -48,6 +70,15 @@ pub trait Plane {
 
     /// How a bearer is served.
     fn carriage(&self, call: CallId, name: &Name) -> Option<Carriage>;
+}
+
+/// What a plane has chosen or learnt for a leg, and its client relies on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Placement {
+    /// The gateway's media port, on its own address.
+    pub gateway: SocketAddr,
+    /// Where its voice and its floor messages have latched.
+    pub latched: [Option<SocketAddr>; 2],
 }
 
 /// A part of a bearer.
@@ -180,6 +211,8 @@ pub enum Signal {
     StrayVoice,
     /// Its floor address has latched.
     Moved,
+    /// It has latched, and its floor address is the same.
+    Latched,
     /// The plane denied its request.
     Denied(DenyCause),
 }

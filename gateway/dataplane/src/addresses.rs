@@ -22,7 +22,7 @@ pub struct Served {
 pub struct Addresses {
     pub served: Vec<Served>,
     pub links: Vec<Interface>,
-    allowed: Vec<Prefix>,
+    pub allowed: Vec<Prefix>,
 }
 
 impl MediaAddress {

@@ -9,8 +9,9 @@ use floorcast_plan::job::Envelope;
 use floorcast_plan::tables::Source;
 
 use crate::admission::Letter;
+use crate::kernel::Succession;
 use crate::plan::Memory;
-use crate::{Counts, Kind};
+use crate::{Counts, Kind, Unavailable};
 
 /// A fast path, as the arbiter's thread drives it. Dropping it stops it.
 pub trait FastPath: Debug + Send {
@@ -27,6 +28,12 @@ pub trait FastPath: Debug + Send {
     fn submit(&mut self, envelope: &Envelope, payload: &[u8]) -> bool;
 
     fn counts(&self) -> Counts;
+
+    /// Begins to take packets, now that the plan is written, and with a succession, for good.
+    /// Returns the indexes of the interfaces on which it runs XDP.
+    fn go_live(&mut self, _succession: Option<&Succession>) -> Result<Vec<u32>, Unavailable> {
+        Ok(Vec::new())
+    }
 
     /// When [`Self::tend`] is due.
     fn next_deadline(&self) -> Option<Time> {

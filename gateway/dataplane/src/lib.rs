@@ -6,6 +6,7 @@
 
 mod addresses;
 mod admission;
+mod choice;
 pub mod doctor;
 #[cfg_attr(not(feature = "dpdk"), path = "dpdk/absent.rs")]
 mod dpdk;
@@ -22,7 +23,9 @@ mod socket;
 pub use floorcast_plan::Counter;
 pub use kernel::detach;
 pub use plane::{Counts, DataPlane, Side};
-pub use settings::{Choice, DpdkSettings, Kind, MediaAddress, PortRange, Prefix, Settings};
+pub use settings::{
+    Choice, DpdkSettings, Kind, MediaAddress, Pinning, PortRange, Prefix, Settings, USUAL_PIN_DIR,
+};
 
 use floorcast_core::Time;
 use nix::time::{ClockId, clock_gettime};

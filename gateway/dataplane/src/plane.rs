@@ -1,10 +1,12 @@
 //! One data plane, as the daemon drives it.
 
+use std::collections::VecDeque;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
+use std::time::Duration;
 
 use floorcast_core::plane::{
-    Activity, Carriage, Connection, Order, Plane, Recipients, Signal, Subchannel,
+    Activity, Carriage, Connection, Order, Placement, Plane, Recipients, Signal, Subchannel,
 };
 use floorcast_core::spec::{BearerSpec, CallSpec, LegSpec};
 use floorcast_core::value::Name;
@@ -16,12 +18,13 @@ use nix::sys::epoll::{EpollEvent, EpollFlags, EpollTimeout};
 
 use crate::addresses::Addresses;
 use crate::admission::Letter;
+use crate::choice::choose;
 use crate::fast_path::{FastPath, Started};
-use crate::kernel::Kernel;
+use crate::kernel::{Kernel, Retirement, Succession};
 use crate::net::hops::Hops;
 use crate::plan::{Capacity, Memory, Ports, Writer};
 use crate::socket::{Forwarder, Receiver, Sender, Sockets};
-use crate::{Choice, Doing, Kind, Settings, Unavailable, dpdk, now};
+use crate::{Choice, Doing, Kind, Prefix, Settings, Unavailable, dpdk, now};
 
 /// Event data that is not a port.
 const NETWORK: u64 = 1 << 16;
@@ -29,6 +32,8 @@ const FORWARDER: u64 = NETWORK + 1;
 const FAST_PATH: u64 = NETWORK + 2;
 /// The most news that one source gives in one poll.
 const LETTERS_PER_POLL: usize = 64;
+/// The sender of a message that has waited longer for a daemon has given up on it.
+const STALE_NEWS: Duration = Duration::from_secs(5);
 
 /// Where a packet was handled.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,9 +47,10 @@ pub struct Side {
 /// A value for each [`Counter`].
 pub type Counts = [u64; Counter::COUNT];
 
-/// A running data plane. Dropping it detaches everything.
+/// A running data plane. Dropping it detaches everything that is not pinned.
 ///
-/// Call [`poll`](Self::poll) whenever its descriptor is readable, and at
+/// Give it the calls that were stored, and then call [`take_over`](Self::take_over). Call
+/// [`poll`](Self::poll) whenever its descriptor is readable, and at
 /// [`next_deadline`](Self::next_deadline).
 #[derive(Debug)]
 pub struct DataPlane {
@@ -54,6 +60,12 @@ pub struct DataPlane {
     writer: Writer,
     receiver: Receiver,
     sockets: Arc<Sockets>,
+    /// Until it has taken over.
+    succession: Option<Succession>,
+    retirement: Option<Retirement>,
+    is_pinned: bool,
+    /// News that came while there was no daemon.
+    backlog: VecDeque<Letter>,
 }
 
 impl DataPlane {
@@ -62,10 +74,17 @@ impl DataPlane {
         let mut hops = Hops::open().doing("open netlink")?;
         let addresses = Addresses::find(&mut hops.netlink, settings)?;
         let capacity = Capacity::from(settings.limits);
+        let succession = settings.pinning.as_ref().map(Succession::find);
         let (started, reason) = choose(settings.choice, |kind| match kind {
             Kind::Dpdk => dpdk::start(&addresses.links, capacity, settings),
-            _ => Kernel::start(kind, &addresses.links, capacity, settings.ttl),
+            _ => Kernel::start(kind, &addresses.links, capacity, settings.ttl, succession.as_ref()),
         })?;
+        let has_incumbent = succession.as_ref().is_some_and(|own| own.incumbent().is_some());
+        if has_incumbent && started.is_none() && settings.choice == Choice::Auto {
+            return Err(Unavailable(format!(
+                "{reason}. The earlier programs go on forwarding; choose `socket` to replace them"
+            )));
+        }
         let (fast, memory, senders, handovers) = match started {
             Some(Started { path, memory, senders, handovers }) => {
                 (Some(path), memory, Some(senders), Some(handovers))
@@ -100,7 +119,44 @@ impl DataPlane {
             receiver: Receiver::new(sender()),
             writer: Writer::new(memory, senders, capacity, addresses, hops, ports),
             sockets,
+            succession,
+            retirement: None,
+            is_pinned: false,
+            backlog: VecDeque::new(),
         })
+    }
+
+    /// Begins to carry the traffic, in the place of an earlier daemon's programs if there are any.
+    /// On failure those go on as they were.
+    pub fn take_over(&mut self) -> Result<(), Unavailable> {
+        let mut succession = self.succession.take();
+        let legacy = succession.as_mut().and_then(|own| own.legacy.take());
+        legacy.iter().for_each(|legacy| self.writer.inherit(legacy, now()));
+        let outcome = self.fast.as_mut().map(|fast| fast.go_live(succession.as_ref())).transpose();
+        let kept = match outcome {
+            Err(why) if succession.as_ref().is_some_and(|own| own.incumbent().is_none()) => {
+                tracing::warn!("voice will stop whenever the daemon does: {why}");
+                return Ok(());
+            }
+            outcome => outcome?.unwrap_or_default(),
+        };
+        self.is_pinned = succession.is_some() && matches!(self.kind(), Kind::Xdp | Kind::Tc);
+        self.retirement = succession.map(|own| own.retire(&kept)).transpose()?;
+        if let Some(mut legacy) = legacy {
+            let is_recent = |letter: &Letter| Time(letter.report.at) + STALE_NEWS > now();
+            self.backlog.extend(legacy.letters().filter(is_recent));
+        }
+        Ok(())
+    }
+
+    /// Whether voice will go on when this is dropped.
+    pub fn is_pinned(&self) -> bool {
+        self.is_pinned
+    }
+
+    /// Changes the prefixes that new legs may be in, and returns those before.
+    pub fn allow_destinations(&mut self, prefixes: Vec<Prefix>) -> Vec<Prefix> {
+        std::mem::replace(&mut self.writer.addresses.allowed, prefixes)
     }
 
     /// Which plane this is.
@@ -152,6 +208,10 @@ impl DataPlane {
     /// Does a bounded amount of work without blocking, and adds any news to `signals`. Returns
     /// whether there was work, in which case there may be more.
     pub fn poll(&mut self, signals: &mut Vec<(LegId, Signal)>) -> bool {
+        if let Some(letter) = self.backlog.pop_front() {
+            self.interpret(letter, signals);
+            return true;
+        }
         let mut events = [EpollEvent::empty(); 16];
         let ready = self.sockets.floor_poll.wait(&mut events, EpollTimeout::ZERO).unwrap_or(0);
         let mut letters = Vec::new();
@@ -184,7 +244,9 @@ impl DataPlane {
         let leg = LegId(report.leg_id);
         if report.unlatched != 0 {
             match self.writer.latch(&report, now()) {
-                Some(has_moved) => signals.extend(has_moved.then_some((leg, Signal::Moved))),
+                Some(has_moved) => {
+                    signals.push((leg, if has_moved { Signal::Moved } else { Signal::Latched }));
+                }
                 None => return self.sockets.counters.add(Counter::UnknownSource, 1),
             }
         }
@@ -217,38 +279,6 @@ impl DataPlane {
     }
 }
 
-/// Returns the fast path to use, if any, and why.
-fn choose(
-    choice: Choice,
-    start: impl Fn(Kind) -> Result<Started, Unavailable>,
-) -> Result<(Option<Started>, String), Unavailable> {
-    let named = |kind| format!("{kind} was chosen in the configuration");
-    match choice {
-        Choice::Only(Kind::Socket) => Ok((None, named(Kind::Socket))),
-        Choice::Only(kind) => match start(kind) {
-            Ok(fast) => Ok((Some(fast), named(kind))),
-            Err(why) => Err(Unavailable(format!("the {kind} data plane cannot run: {why}"))),
-        },
-        Choice::Auto => {
-            let not_xdp = match start(Kind::Xdp) {
-                Ok(fast) => {
-                    return Ok((Some(fast), "native XDP works here, and is the fastest".into()));
-                }
-                Err(why) => why,
-            };
-            Ok(match start(Kind::Tc) {
-                Ok(fast) => (Some(fast), format!("xdp cannot run: {not_xdp}")),
-                Err(not_tc) if not_tc == not_xdp => {
-                    (None, format!("xdp and tc cannot run: {not_tc}"))
-                }
-                Err(not_tc) => {
-                    (None, format!("xdp cannot run: {not_xdp}. tc cannot run: {not_tc}"))
-                }
-            })
-        }
-    }
-}
-
 impl AsFd for DataPlane {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.sockets.floor_poll.0.as_fd()
@@ -266,7 +296,25 @@ impl Plane for DataPlane {
     }
 
     fn put_leg(&mut self, call: CallId, leg: LegId, spec: &LegSpec) -> Result<(), Error> {
-        self.writer.put_leg(call, leg, spec, now())
+        self.writer.put_leg(call, leg, spec, None, now())
+    }
+
+    fn restore_leg(
+        &mut self,
+        call: CallId,
+        leg: LegId,
+        spec: &LegSpec,
+        had: Option<&Placement>,
+    ) -> Result<(), Error> {
+        self.writer.put_leg(call, leg, spec, had, now())
+    }
+
+    fn placement(&self, leg: LegId) -> Option<Placement> {
+        self.writer.placement(leg)
+    }
+
+    fn left_gate(&self, leg: LegId) -> Option<Time> {
+        self.succession.as_ref()?.legacy.as_ref()?.gate(leg)
     }
 
     fn remove_leg(&mut self, leg: LegId) {

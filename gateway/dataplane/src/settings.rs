@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::path::PathBuf;
 use std::str::FromStr;
 
 use floorcast_core::Limits;
@@ -25,6 +26,20 @@ pub struct Settings {
     pub limits: Limits,
     /// What only DPDK needs.
     pub dpdk: DpdkSettings,
+    /// With this, the kernel programs outlive the daemon.
+    pub pinning: Option<Pinning>,
+}
+
+/// Where programs are pinned unless the operator says otherwise.
+pub const USUAL_PIN_DIR: &str = "/sys/fs/bpf/floorcast";
+
+/// Where the kernel programs are pinned, and for whom.
+#[derive(Debug, Clone)]
+pub struct Pinning {
+    /// A directory on a BPF file system, which gateways may share.
+    pub pin_dir: PathBuf,
+    /// The state directory, which tells this gateway from others.
+    pub state_dir: PathBuf,
 }
 
 /// How to set up DPDK.
@@ -155,6 +170,11 @@ impl PortRange {
     /// How many sets of ports it holds.
     pub(crate) fn sets(self) -> u16 {
         (self.last - self.first + 1) / Self::STRIDE
+    }
+
+    /// Whether a set that begins at this port would straddle none of its own.
+    pub(crate) fn is_in_step_with(self, base: u16) -> bool {
+        base % Self::STRIDE == self.first % Self::STRIDE && (1..=u16::MAX - 3).contains(&base)
     }
 
     /// The media port of a set.

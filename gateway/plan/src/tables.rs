@@ -7,6 +7,9 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::{Counter, Long, Word};
 
+/// The version of [`Leg`] and [`Report`](crate::job::Report), which a daemon reads from its
+/// predecessor's maps. Raise it when a field of either changes its place or its meaning.
+pub const LAYOUT: u32 = 1;
 /// The index that names no record.
 pub const NONE: u32 = 0;
 /// The seats of a row: the bits of a mask, and what a veth drains in one poll.
@@ -160,6 +163,8 @@ pub struct Link {
     pub mtu: Word,
     /// The TTL or hop limit of what leaves by it.
     pub ttl: Word,
+    /// Unless it is 0, what arrives is left to an earlier daemon's programs.
+    pub dormant: Long,
 }
 
 /// A call.

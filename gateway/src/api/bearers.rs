@@ -9,7 +9,7 @@ use floorcast_core::view::BearerView;
 use floorcast_dataplane::now;
 use serde_json::{Value, json};
 
-use super::calls::{Answer, Page, command, status};
+use super::calls::{Answer, Page, act, change, command, status};
 use super::extract::{Body, Path, Query};
 use crate::engine::{Board, Engine};
 
@@ -37,7 +37,7 @@ pub async fn put(
     Path((call, bearer)): Path<(Name, Name)>,
     Body(spec): Body<BearerSpec>,
 ) -> Answer<(StatusCode, Json<BearerView>)> {
-    command(&engine, move |board| {
+    change(&engine, move |board| {
         let put = board.put_bearer(call.as_str(), &bearer, spec, now())?;
         Ok((status(put), Json(board.bearer(call.as_str(), bearer.as_str())?)))
     })
@@ -48,7 +48,6 @@ pub async fn delete(
     State(engine): State<Engine>,
     Path((call, bearer)): Path<(Name, Name)>,
 ) -> Answer<StatusCode> {
-    command(&engine, move |board| board.remove_bearer(call.as_str(), bearer.as_str(), now()))
-        .await?;
+    act(&engine, move |board| board.remove_bearer(call.as_str(), bearer.as_str(), now())).await?;
     Ok(StatusCode::NO_CONTENT)
 }

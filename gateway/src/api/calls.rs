@@ -25,6 +25,22 @@ pub async fn command<T: Send + 'static>(
     Ok(engine.ask(command).await??)
 }
 
+/// The same for one that makes something, and is answered when that is stored.
+pub async fn change<T: Send + 'static>(
+    engine: &Engine,
+    command: impl FnOnce(&mut Board) -> Result<T, Error> + Send + 'static,
+) -> Answer<T> {
+    Ok(engine.change(|node| command(node.board())).await??)
+}
+
+/// The same for one that a running call may need, so that a failing store does not refuse it.
+pub async fn act<T: Send + 'static>(
+    engine: &Engine,
+    command: impl FnOnce(&mut Board) -> Result<T, Error> + Send + 'static,
+) -> Answer<T> {
+    Ok(engine.act(|node| command(node.board())).await??)
+}
+
 /// Lists come in pages, so that none holds up the arbiter.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -77,18 +93,21 @@ pub async fn put_call(
     Path(call): Path<Name>,
     Body(spec): Body<CallSpec>,
 ) -> Answer<(StatusCode, Json<CallView>)> {
-    command(&engine, move |board| {
-        let put = board.put_call(&call, spec, now())?;
-        Ok((status(put), Json(board.call(call.as_str(), now())?)))
-    })
-    .await
+    let put = engine.change(move |node| {
+        if node.exchange.is_draining() && node.board().size_of(call.as_str()).is_none() {
+            return Err(Error::Host("the gateway is draining, and makes no new calls".into()));
+        }
+        let put = node.board().put_call(&call, spec, now())?;
+        Ok((status(put), Json(node.board().call(call.as_str(), now())?)))
+    });
+    Ok(put.await??)
 }
 
 pub async fn delete_call(
     State(engine): State<Engine>,
     Path(call): Path<Name>,
 ) -> Answer<StatusCode> {
-    command(&engine, move |board| board.remove_call(call.as_str())).await?;
+    act(&engine, move |board| board.remove_call(call.as_str())).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -116,7 +135,7 @@ pub async fn put_leg(
     Path((call, leg)): Path<(Name, Name)>,
     Body(spec): Body<LegSpec>,
 ) -> Answer<(StatusCode, Json<LegView>)> {
-    command(&engine, move |board| {
+    change(&engine, move |board| {
         let put = board.put_leg(call.as_str(), &leg, spec, now())?;
         Ok((status(put), Json(board.leg(call.as_str(), leg.as_str())?)))
     })
@@ -127,6 +146,6 @@ pub async fn delete_leg(
     State(engine): State<Engine>,
     Path((call, leg)): Path<(Name, Name)>,
 ) -> Answer<StatusCode> {
-    command(&engine, move |board| board.remove_leg(call.as_str(), leg.as_str(), now())).await?;
+    act(&engine, move |board| board.remove_leg(call.as_str(), leg.as_str(), now())).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -11,7 +11,7 @@ use floorcast_dataplane::now;
 use floorcast_wire::floor::RevokeCause;
 use serde::Deserialize;
 
-use super::calls::{Answer, command};
+use super::calls::{self, Answer, command};
 use super::extract::{Body, Path};
 use crate::engine::{Board, Engine};
 
@@ -44,7 +44,7 @@ async fn act(
     call: Name,
     action: impl FnOnce(&mut Board, &str) -> Result<(), Error> + Send + 'static,
 ) -> Answer<Json<FloorView>> {
-    command(&engine, move |board| {
+    calls::act(&engine, move |board| {
         action(board, call.as_str())?;
         Ok(Json(board.call(call.as_str(), now())?.floor))
     })
@@ -52,7 +52,7 @@ async fn act(
 }
 
 pub async fn show(State(engine): State<Engine>, Path(call): Path<Name>) -> Answer<Json<FloorView>> {
-    act(engine, call, |_, _| Ok(())).await
+    command(&engine, move |board| Ok(Json(board.call(call.as_str(), now())?.floor))).await
 }
 
 pub async fn request(

@@ -1,7 +1,6 @@
 //! Who may use the API.
 
 use std::net::IpAddr;
-use std::sync::Arc;
 
 use axum::extract::{Request, State};
 use axum::http::uri::Authority;
@@ -11,13 +10,11 @@ use axum::response::{IntoResponse, Response};
 use subtle::ConstantTimeEq;
 
 use super::Problem;
+use crate::config::Live;
 
-pub async fn admit(
-    State(token): State<Option<Arc<str>>>,
-    request: Request,
-    next: Next,
-) -> Response {
-    match refusal(request.headers(), token.as_deref()) {
+pub async fn admit(State(config): State<Live>, request: Request, next: Next) -> Response {
+    let refusal = refusal(request.headers(), config.borrow().api_token.as_deref());
+    match refusal {
         Some(refusal) if request.uri().path() != "/readyz" => refusal,
         _ => next.run(request).await,
     }

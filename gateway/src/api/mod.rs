@@ -4,6 +4,7 @@ mod bearers;
 mod calls;
 mod directory;
 mod dispatch;
+mod drain;
 mod events;
 mod extract;
 mod floor;
@@ -23,13 +24,15 @@ use metrics_exporter_prometheus::PrometheusHandle;
 
 use self::problem::Problem;
 pub use self::server::serve;
+use crate::config::Live;
 use crate::engine::Engine;
 
-pub fn router(engine: Engine, metrics: PrometheusHandle, token: Option<String>) -> Router {
+pub fn router(engine: Engine, metrics: PrometheusHandle, config: Live) -> Router {
     Router::new()
         .route("/readyz", get(status::ready))
         .route("/metrics", get(move |engine| status::metrics(engine, metrics)))
         .route("/v1/status", get(status::status))
+        .route("/v1/drain", get(drain::show).put(drain::start).delete(drain::stop))
         .route("/v1/events", get(events::follow))
         .route("/v1/calls", get(calls::list_calls))
         .route(
@@ -71,7 +74,7 @@ pub fn router(engine: Engine, metrics: PrometheusHandle, token: Option<String>) 
         .method_not_allowed_fallback(async || {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, "the route has no such method")
         })
-        .layer(middleware::from_fn_with_state(token.map(Into::into), guard::admit))
+        .layer(middleware::from_fn_with_state(config, guard::admit))
         .layer(middleware::from_fn(close_after_refusal))
         .with_state(engine)
 }

@@ -6,7 +6,7 @@ use axum::response::{IntoResponse, Response};
 use floorcast_core::Error;
 use serde::Serialize;
 
-use crate::engine::{MOST_COMMANDS, Unserved};
+use crate::engine::Unserved;
 
 #[derive(Debug)]
 pub struct Problem {
@@ -54,22 +54,12 @@ impl From<Error> for Problem {
 
 impl From<Unserved> for Problem {
     fn from(why: Unserved) -> Self {
-        match why {
-            Unserved::Busy => Self::new(
-                StatusCode::TOO_MANY_REQUESTS,
-                format!("{MOST_COMMANDS} requests are waiting already"),
-            ),
-            Unserved::Unstorable(why) => {
-                Self::new(StatusCode::INSUFFICIENT_STORAGE, format!("nothing was changed: {why}"))
-            }
-            Unserved::Unstored(why) => Self::new(
-                StatusCode::INSUFFICIENT_STORAGE,
-                format!("the change is in effect, and a restart may lose it: {why}"),
-            ),
-            Unserved::Stopped => {
-                Self::new(StatusCode::SERVICE_UNAVAILABLE, "the gateway is stopping")
-            }
-        }
+        let status = match why {
+            Unserved::Busy => StatusCode::TOO_MANY_REQUESTS,
+            Unserved::Unstorable(_) | Unserved::Unstored(_) => StatusCode::INSUFFICIENT_STORAGE,
+            Unserved::Stopped => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        Self::new(status, why)
     }
 }
 

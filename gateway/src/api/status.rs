@@ -2,20 +2,24 @@
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::header;
+use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use floorcast_dataplane::{Counter, Side};
 use metrics_exporter_prometheus::PrometheusHandle;
 use serde_json::{Map, Value, json};
 
+use super::Problem;
 use super::calls::Answer;
 use crate::engine::Engine;
 use crate::node::Node;
 use crate::telemetry;
 
-/// Ready means that the arbiter answers.
+/// Ready means that the arbiter answers, and takes new calls.
 pub async fn ready(State(engine): State<Engine>) -> Answer<&'static str> {
-    Ok(engine.ask(|_| "ready\n").await?)
+    if engine.consult(|node| node.exchange.is_draining()).await? {
+        return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the gateway is draining"));
+    }
+    Ok("ready\n")
 }
 
 pub async fn metrics(
@@ -38,6 +42,7 @@ fn describe(node: &mut Node) -> Value {
     });
     let store =
         node.journal.as_ref().map(|journal| json!({"failure": journal.failure().map(|why| why.0)}));
+    let draining = node.exchange.is_draining();
     let board = node.board();
     let (calls, legs, limits) = (board.call_count(), board.leg_count(), board.limits());
     let plane = board.plane();
@@ -56,6 +61,8 @@ fn describe(node: &mut Node) -> Value {
         "max_legs": limits.max_legs,
         "sip": sip,
         "store": store,
+        "pinned": plane.is_pinned(),
+        "draining": draining,
         "paths": paths.collect::<Map<_, _>>(),
     })
 }

@@ -1,5 +1,6 @@
 //! Reading the TOML file, so that every complaint has a line and a field.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -63,6 +64,7 @@ pub(super) fn read(path: &Path) -> anyhow::Result<File> {
     let paths = [
         &mut options.api_token_file,
         &mut options.state_dir,
+        &mut options.pin_dir,
         &mut sip.sip_tls_cert,
         &mut sip.sip_tls_key,
         &mut sip.sip_tls_ca,
@@ -95,6 +97,22 @@ impl Origin {
             (table, span) = (value.get_ref().as_table(), key.span());
         }
         self.error(span, &keys.join("."), &message)
+    }
+
+    /// The top-level keys that are not written as they were in an earlier reading of the file.
+    pub fn keys_changed_since(&self, earlier: &Self) -> BTreeSet<String> {
+        let [now, then] = [self, earlier].map(|Self { text, .. }| {
+            let document = DeTable::parse(text).map(Spanned::into_inner).unwrap_or_default();
+            let written = document
+                .iter()
+                .map(|(key, value)| (key.get_ref().replace('-', "_"), text.get(value.span())));
+            written.collect::<BTreeMap<_, _>>()
+        });
+        now.keys()
+            .chain(then.keys())
+            .filter(|&key| now.get(key) != then.get(key))
+            .cloned()
+            .collect()
     }
 
     fn parse(&self) -> anyhow::Result<File> {

@@ -8,10 +8,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use clap::Args;
-pub use file::{Declared, Origin};
+pub use file::{Declared, DeclaredCall, Origin};
 use floorcast_core::value::Bounded;
 use floorcast_core::{Error, Limits};
-use floorcast_dataplane::{Choice, DpdkSettings, MediaAddress, PortRange, Prefix, Settings};
+use floorcast_dataplane::{
+    Choice, DpdkSettings, MediaAddress, Pinning, PortRange, Prefix, Settings, USUAL_PIN_DIR,
+};
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IntoDeserializer};
 pub use sip::Sip;
@@ -23,7 +25,7 @@ use crate::text;
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 const API_PORT: u16 = 7380;
 
-#[derive(Debug, Args)]
+#[derive(Debug, Clone, Args)]
 pub struct Arguments {
     /// A TOML file with any of the settings below, and users, groups and calls. Flags override it.
     #[arg(long, value_name = "FILE")]
@@ -35,7 +37,7 @@ pub struct Arguments {
 }
 
 /// Each field is both a flag and a key of the file.
-#[derive(Debug, Default, Args, Deserialize)]
+#[derive(Debug, Clone, Default, Args, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[group(id = "settings")]
 struct Options {
@@ -63,6 +65,9 @@ struct Options {
     /// A directory for the store, which the daemon creates and holds for itself alone.
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
+    /// With a state directory, where the kernel programs are pinned. [default: /sys/fs/bpf/floorcast]
+    #[arg(long, value_name = "DIR")]
+    pin_dir: Option<PathBuf>,
     /// Accept legs only within this prefix; may be repeated. [default: anywhere]
     #[arg(long, value_name = "CIDR")]
     allow_destination: Vec<Prefix>,
@@ -80,6 +85,9 @@ struct Options {
 /// The keys that take a list, or one value in its place.
 const LIST_KEYS: [&str; 5] =
     ["media_address", "allow_destination", "sip_listen", "sip_tls_listen", "sip_trust"];
+
+/// The configuration as it was last read.
+pub type Live = tokio::sync::watch::Receiver<std::sync::Arc<Config>>;
 
 #[derive(Debug)]
 pub struct Config {
@@ -115,7 +123,10 @@ impl Config {
         );
         let addresses =
             first_filled([flags.media_address, file.media_address, vec![LOOPBACK.into()]]);
+        let state_dir = flags.state_dir.or(file.state_dir);
+        let pin_dir = flags.pin_dir.or(file.pin_dir).unwrap_or(USUAL_PIN_DIR.into());
         let dataplane = Settings {
+            pinning: state_dir.clone().map(|state_dir| Pinning { pin_dir, state_dir }),
             choice: flags.dataplane.or(file.dataplane).unwrap_or_default(),
             addresses,
             ports: flags.media_ports.or(file.media_ports).unwrap_or_default(),
@@ -141,7 +152,7 @@ impl Config {
             dataplane,
             api_listen,
             api_token,
-            state_dir: flags.state_dir.or(file.state_dir),
+            state_dir,
             sip: Sip::merge(sip, sip_in_file)?,
             declared,
             origin,

@@ -16,7 +16,7 @@ use serde::Deserialize;
 use super::{by_name, first_filled};
 
 /// Each field is both a flag and a key of the file.
-#[derive(Debug, Default, Args, Deserialize)]
+#[derive(Debug, Clone, Default, Args, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[command(next_help_heading = "SIP")]
 pub(super) struct SipOptions {

@@ -26,7 +26,10 @@ type Failure = Box<dyn std::error::Error>;
 
 /// Every record of a store's file; none if there is no such file.
 pub fn read(path: &Path) -> Result<Records, Error> {
-    let bytes = match fs::read(path) {
+    let turn = File::open(turnstile(path)).and_then(|file| file.lock_shared().map(|()| file));
+    let bytes = fs::read(path);
+    drop(turn);
+    let bytes = match bytes {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Records::new()),
         outcome => {
             outcome.map_err(|error| Error(format!("cannot read {}: {error}", path.display())))?
@@ -45,6 +48,11 @@ pub fn read(path: &Path) -> Result<Records, Error> {
             path.display()
         ))),
     }
+}
+
+/// The writer locks this file while it writes, so that no reader sees half a change.
+fn turnstile(path: &Path) -> PathBuf {
+    path.with_added_extension("lock")
 }
 
 fn read_copy(bytes: &[u8]) -> Result<(u32, Records), Failure> {
@@ -107,6 +115,12 @@ impl Disk {
         write().inspect_err(|_| _ = fs::remove_file(&draft)).map_err(|why| unwritable(path, &why))
     }
 
+    fn take_turn(&self) -> Result<File, Error> {
+        let file =
+            OpenOptions::new().append(true).create(true).mode(0o600).open(turnstile(&self.path));
+        file.and_then(|file| file.lock().map(|()| file)).map_err(|why| unwritable(&self.path, &why))
+    }
+
     fn open(&mut self) -> Result<Database, Error> {
         if !self.is_sound {
             if !self.path.exists() {
@@ -117,6 +131,7 @@ impl Disk {
             Self::create(&self.path, &Records::new())?;
         }
         self.is_sound = false;
+        let _turn = self.take_turn()?;
         Database::builder()
             .set_cache_size(CACHE)
             .open(&self.path)
@@ -128,6 +143,7 @@ impl Backend for Disk {
     fn write(&mut self, changes: &Changes) -> Result<(), Error> {
         // After a failure redb must be opened again.
         let database = self.database.take().map_or_else(|| self.open(), Ok)?;
+        let _turn = self.take_turn()?;
         let changes = changes.iter().map(|(key, value)| (key, value.as_ref()));
         commit(&database, changes, false).map_err(|why| unwritable(&self.path, &why))?;
         self.database = Some(database);

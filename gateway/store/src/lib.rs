@@ -4,9 +4,11 @@
 //! and says when each is safe.
 #![forbid(unsafe_code)]
 
+mod backup;
 mod disk;
 mod journal;
 
+pub use backup::{back_up, replace, restore};
 pub use disk::{Disk, FILE, FORMAT, read};
 pub use journal::{Backend, Changes, Journal, Waiter};
 

@@ -45,7 +45,7 @@ impl Batch {
 
 impl Directory {
     /// Checks the directory that a batch would leave.
-    pub(crate) fn check(&self, batch: &Batch) -> Result<(), Fault> {
+    pub fn check(&self, batch: &Batch) -> Result<(), Fault> {
         let mut replaced = HashSet::new();
         let (mut users, mut groups) = (self.users.iter().len(), self.groups.iter().len());
         for (entry, ids) in batch.claims() {

@@ -106,6 +106,7 @@ pub struct Exchange<P> {
     outputs: VecDeque<Output>,
     events: VecDeque<Event>,
     last_id: u64,
+    is_draining: bool,
 }
 
 impl<P: Plane> Exchange<P> {
@@ -138,6 +139,7 @@ impl<P: Plane> Exchange<P> {
             outputs: VecDeque::new(),
             events: VecDeque::new(),
             last_id: 0,
+            is_draining: false,
         };
         exchange.index_affiliations();
         exchange.resume_sessions();
@@ -146,6 +148,7 @@ impl<P: Plane> Exchange<P> {
 
     /// Adds the records that have changed since the last call.
     pub fn save(&mut self, changes: &mut Vec<Change>) {
+        self.board.save(changes);
         self.directory.save(changes);
         self.affiliations.save(changes);
         self.conditions.save(changes);
@@ -157,6 +160,11 @@ impl<P: Plane> Exchange<P> {
     /// The switchboard. A call or a leg that is removed there is released here.
     pub fn board(&mut self) -> &mut Switchboard<P> {
         &mut self.board
+    }
+
+    /// The rules, which hold for what begins after they are changed.
+    pub fn rules(&mut self) -> &mut Rules {
+        &mut self.rules
     }
 
     /// The users and groups.

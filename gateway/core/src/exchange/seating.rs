@@ -45,11 +45,27 @@ impl<P: Plane> Exchange<P> {
         Some(terms)
     }
 
+    /// Starts or stops refusing new calls. Urgent ones are still made, and running ones joined.
+    pub fn set_draining(&mut self, is_draining: bool) {
+        self.is_draining = is_draining;
+    }
+
+    /// Whether new calls are refused.
+    pub fn is_draining(&self) -> bool {
+        self.is_draining
+    }
+
+    /// How many calls the switchboard has in which somebody could talk.
+    pub fn running_calls(&self) -> usize {
+        self.board.call_count() - usize::from(self.board.size_of(lobby().as_str()).is_some())
+    }
+
     /// Refuses an ordinary call the room that is kept for urgent ones.
     pub(super) fn check_room(&self, level: Level, is_new_call: bool) -> Result<(), Reason> {
         let limits = self.board.limits();
         let is_short = |used, most: u32| used >= most as usize - most as usize / RESERVE;
         let is_full = is_short(self.board.leg_count(), limits.max_legs)
+            || (is_new_call && self.is_draining)
             || (is_new_call && is_short(self.board.call_count(), limits.max_calls));
         if is_full && level == Level::Normal { Err(Reason::Overloaded) } else { Ok(()) }
     }

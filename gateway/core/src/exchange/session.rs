@@ -165,6 +165,11 @@ impl<P: Plane> Exchange<P> {
         self.sessions.get(&id).map(|session| &session.user)
     }
 
+    /// Every session.
+    pub fn sessions(&self) -> impl Iterator<Item = SessionId> {
+        self.sessions.iter().map(|(&id, _)| id)
+    }
+
     /// How many sessions there are.
     pub fn session_count(&self) -> usize {
         self.by_user.len()
@@ -252,13 +257,17 @@ impl<P: Plane> Exchange<P> {
             self.unreviewed.insert(name.clone());
             self.last_id = self.last_id.max(call.number);
         }
+        let mut callless = Vec::new();
         for (&id, session) in self.sessions.iter() {
             self.by_user.insert((session.user.clone(), id));
             self.last_id = self.last_id.max(id.0);
-            if let Some(part) = &session.part {
-                self.rosters.entry(part.call.clone()).or_default().enter(id, part.stage);
+            let Some(part) = &session.part else { continue };
+            match self.rosters.get_mut(&part.call) {
+                Some(roster) => roster.enter(id, part.stage),
+                None => callless.push(id),
             }
         }
+        callless.into_iter().for_each(|id| self.drop_session(id, Reason::NoSuchCall));
         for call in self.unreviewed.clone() {
             self.refresh_call(&call);
         }

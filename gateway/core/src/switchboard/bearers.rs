@@ -43,6 +43,7 @@ impl<P: Plane> Switchboard<P> {
             self.plane.put_bearer(id, name, &spec)?;
         }
         self.on_bearers.insert(id);
+        self.unsaved.call(id);
         if let Some(call) = self.calls.get_mut(&id) {
             let mut mapping = Mapping::default();
             let notice = mapping.handle_traffic(&spec, now);
@@ -89,6 +90,7 @@ impl<P: Plane> Switchboard<P> {
     pub(super) fn drop_bearer(&mut self, id: CallId, name: &Name) {
         let Some(call) = self.calls.get_mut(&id) else { return };
         let Some(bearer) = call.bearers.remove(name) else { return };
+        self.unsaved.call(id);
         let farewell = call.datagram(id, &bearer.spec, Notice::Unmap);
         self.plane.remove_bearer(id, name, farewell.as_deref());
         if call.bearers.is_empty() {

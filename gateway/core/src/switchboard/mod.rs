@@ -4,6 +4,7 @@ mod actions;
 mod bearers;
 mod inspect;
 mod signals;
+mod stored;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -13,9 +14,11 @@ use floorcast_wire::dtmf::Press;
 use floorcast_wire::report::Reception;
 
 use self::bearers::Bearer;
+use self::stored::Unsaved;
+pub use self::stored::{Epoch, Unrestored};
 use crate::bearer::Notice;
 use crate::event::{Event, Happening};
-use crate::floor::{Floor, Output};
+use crate::floor::{Floor, Output, Snapshot};
 use crate::plane::{Order, Plane, Recipients};
 use crate::spec::{CallSpec, LegSpec, PayloadTypes};
 use crate::value::Name;
@@ -56,6 +59,7 @@ pub struct Switchboard<P> {
     deadlines: BTreeSet<(Time, CallId)>,
     events: VecDeque<Event>,
     last_id: u64,
+    unsaved: Unsaved,
 }
 
 #[derive(Debug)]
@@ -67,6 +71,8 @@ struct Call {
     bearers: BTreeMap<Name, Bearer>,
     /// Its entry in `deadlines`.
     deadline: Option<Time>,
+    /// The floor as it was last stored.
+    saved: Option<Snapshot>,
 }
 
 #[derive(Debug)]
@@ -92,6 +98,7 @@ impl<P: Plane> Switchboard<P> {
             deadlines: BTreeSet::new(),
             events: VecDeque::new(),
             last_id: 0,
+            unsaved: Unsaved::default(),
         }
     }
 
@@ -114,6 +121,7 @@ impl<P: Plane> Switchboard<P> {
         let id = existing.unwrap_or_else(|| CallId(self.next_id()));
         let ssrc = ssrc_of(id, name);
         self.plane.put_call(id, &spec, ssrc)?;
+        self.unsaved.call(id);
         let policy = spec.floor.clone();
         if let Some(call) = self.calls.get_mut(&id) {
             let is_regrouped = call.spec.group != spec.group;
@@ -137,6 +145,7 @@ impl<P: Plane> Switchboard<P> {
                 legs: BTreeMap::new(),
                 bearers: BTreeMap::new(),
                 deadline: None,
+                saved: None,
             };
             self.names.insert(name.clone(), id);
             self.calls.insert(id, call);
@@ -158,7 +167,12 @@ impl<P: Plane> Switchboard<P> {
             if let Some(due) = call.deadline {
                 self.deadlines.remove(&(due, id));
             }
-            call.legs.values().for_each(|leg| _ = self.legs.remove(leg));
+            for &leg in call.legs.values() {
+                self.legs.remove(&leg);
+                self.unsaved.leg(leg);
+            }
+            self.unsaved.call(id);
+            self.unsaved.floor(id);
             self.events.push_back(event(&call.name, None, Happening::CallEnded));
         }
         Ok(())
@@ -228,6 +242,7 @@ impl<P: Plane> Switchboard<P> {
         now: Time,
     ) -> Result<(), Error> {
         self.plane.put_leg(call, id, &spec)?;
+        self.unsaved.leg(id);
         let before = self.legs.get(&id);
         // One that stops listening to a bearer may have lost it some notices ago.
         let has_moved = before.is_some_and(|Leg { spec: old, .. }| {
@@ -248,6 +263,7 @@ impl<P: Plane> Switchboard<P> {
 
     fn unseat(&mut self, call: CallId, id: LegId, now: Time) {
         self.drive(call, now, |floor, _| floor.handle_leave(id, now));
+        self.unsaved.leg(id);
         if let Some(leg) = self.legs.remove(&id) {
             self.calls.entry(call).and_modify(|call| _ = call.legs.remove(&leg.name));
         }
@@ -279,6 +295,7 @@ impl<P: Plane> Switchboard<P> {
     fn drive(&mut self, id: CallId, now: Time, input: impl FnOnce(&mut Floor, &P)) {
         let Some(call) = self.calls.get_mut(&id) else { return };
         input(&mut call.floor, &self.plane);
+        self.unsaved.floor(id);
         while let Some(output) = call.floor.poll_output() {
             match output {
                 Output::Order(order) => {

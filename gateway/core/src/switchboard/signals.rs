@@ -55,7 +55,11 @@ impl<P: Plane> Switchboard<P> {
             Signal::VoiceBegan(at) => {
                 self.drive(call, now, |floor, _| floor.handle_voice_began(id, at))
             }
-            Signal::Moved => self.drive(call, now, |floor, _| floor.handle_moved(id)),
+            Signal::Moved => {
+                self.unsaved.leg(id);
+                self.drive(call, now, |floor, _| floor.handle_moved(id));
+            }
+            Signal::Latched => self.unsaved.leg(id),
             Signal::StrayVoice => {
                 self.drive(call, now, |floor, _| floor.handle_stray_voice(id, now))
             }

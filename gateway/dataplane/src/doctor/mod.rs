@@ -9,7 +9,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use aya::util::KernelVersion;
 
 use crate::addresses::Addresses;
-use crate::kernel::needs;
+use crate::kernel::{Shelf, needs};
 use crate::net::interface::Interface;
 use crate::net::netlink::Netlink;
 use crate::net::route::Route;
@@ -58,12 +58,14 @@ impl fmt::Display for Finding {
 
 struct Examination {
     choice: Choice,
+    shelf: Option<Shelf>,
     findings: Vec<Finding>,
 }
 
 /// Checks the host for `settings`, and for reaching `clients`.
 pub fn examine(settings: &Settings, clients: &[IpAddr]) -> Vec<Finding> {
-    let mut exam = Examination { choice: settings.choice, findings: Vec::new() };
+    let shelf = settings.pinning.as_ref().map(Shelf::of);
+    let mut exam = Examination { choice: settings.choice, shelf, findings: Vec::new() };
     exam.kernel();
     if settings.choice == Choice::Only(Kind::Dpdk) {
         exam.require(
@@ -153,7 +155,7 @@ impl Examination {
         self.require(
             &[Kind::Xdp],
             &format!("{name} driver mode"),
-            needs::no_xdp_program(&device).and_then(|()| driver_mode(&device)),
+            needs::no_xdp_program(&device, self.shelf.as_ref()).and_then(|()| driver_mode(&device)),
         );
         let rings = format!("{name} rings");
         match driver::transmit_ring(&device) {

@@ -1,14 +1,14 @@
 //! Typed handles on the programs' maps.
 
-use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd};
 
 use aya::Ebpf;
 use aya::maps::{HashMap, Map, MapData, MapError, RingBuf};
-use aya_obj::generated::{bpf_attr, bpf_cmd};
-use floorcast_plan::job::{Payload, Portion};
+use floorcast_plan::job::{Payload, Portion, Report};
 use floorcast_plan::tables::Source;
 
+use super::syscall;
+use crate::admission::Letter;
 use crate::fast_path::{Deliver, Handovers, Senders};
 use crate::{Doing, Unavailable};
 
@@ -34,29 +34,29 @@ pub fn array_fd<'a>(programs: &'a Ebpf, name: &str) -> Option<BorrowedFd<'a>> {
     }
 }
 
-/// Fills an array of maps. Each update of one waits for an RCU grace period, some milliseconds, so
-/// this uses the batch command, which aya lacks, and waits once.
+/// Fills an array of maps.
 pub fn fill(
     programs: &Ebpf,
     name: &str,
     entries: &[(u32, BorrowedFd<'_>)],
 ) -> Result<(), Unavailable> {
     let outer = array_fd(programs, name).ok_or_else(|| absent(name))?;
-    let (keys, values): (Vec<u32>, Vec<RawFd>) =
-        entries.iter().map(|(key, map)| (*key, map.as_raw_fd())).unzip();
-    // SAFETY: all zeros is the value that the kernel expects of unused fields.
-    let mut attributes: bpf_attr = unsafe { std::mem::zeroed() };
-    attributes.batch.map_fd = outer.as_raw_fd() as u32;
-    attributes.batch.count = keys.len() as u32;
-    attributes.batch.keys = keys.as_ptr() as u64;
-    attributes.batch.values = values.as_ptr() as u64;
-    let command = bpf_cmd::BPF_MAP_UPDATE_BATCH as libc::c_int;
-    // SAFETY: the kernel reads `count` keys and values, which the vectors hold.
-    let status = unsafe {
-        libc::syscall(libc::SYS_bpf, command, &raw mut attributes, size_of::<bpf_attr>())
+    syscall::update_batch(outer, entries).doing(format_args!("fill the map {name}"))
+}
+
+/// A second handle on an array or a ring.
+pub fn share(programs: &Ebpf, name: &str) -> Result<MapData, Unavailable> {
+    let (Some(Map::Array(data)) | Some(Map::RingBuf(data))) = programs.map(name) else {
+        return Err(absent(name));
     };
-    (if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) })
-        .doing(format_args!("fill the map {name}"))
+    let fd = data.fd().as_fd().try_clone_to_owned().doing("keep a map")?;
+    MapData::from_fd(fd).doing("keep a map")
+}
+
+pub fn next_letter(reports: &mut RingBuf<MapData>) -> Option<Letter> {
+    let record = reports.next()?;
+    let (report, datagram) = record.split_at_checked(size_of::<Report>())?;
+    Some(Letter { report: bytemuck::pod_read_unaligned(report), datagram: datagram.to_vec() })
 }
 
 /// The kernel's table of senders.

@@ -1,11 +1,17 @@
 //! Loading, attaching and talking to the kernel programs.
 
 mod attach;
+mod detach;
 mod fans;
+mod handover;
 mod lanes;
+mod legacy;
 mod maps;
 pub mod needs;
+mod pins;
 mod probe;
+mod succession;
+mod syscall;
 mod veth;
 
 use std::fmt;
@@ -16,11 +22,15 @@ use aya::maps::{MapData, PerCpuArray, RingBuf};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use floorcast_core::Time;
-use floorcast_plan::job::{Envelope, Report};
-pub use veth::detach;
+use floorcast_plan::job::Envelope;
 
+use self::attach::Links;
+pub use self::detach::detach;
 use self::lanes::Lanes;
+pub use self::legacy::Legacy;
 use self::maps::{HandoverRing, SenderMap};
+pub use self::pins::Shelf;
+pub use self::succession::{Retirement, Succession};
 use self::veth::PumpPair;
 use crate::admission::Letter;
 use crate::fast_path::{FastPath, Started};
@@ -31,7 +41,7 @@ use crate::{Counts, Doing, Kind, Unavailable};
 
 static PROGRAMS: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 
-/// The programs of one kernel data plane, attached. Dropping it detaches them.
+/// The programs of one kernel data plane, attached. Dropping it detaches them, unless they are pinned.
 pub struct Kernel {
     kind: Kind,
     memory: Arc<Memory>,
@@ -41,8 +51,11 @@ pub struct Kernel {
     /// What the probe left in the counters.
     baseline: Counts,
     logger: EbpfLogger<&'static dyn log::Log>,
+    /// The maps that a successor reads.
+    heirlooms: [MapData; 2],
     programs: Ebpf,
-    /// After `programs`, which are attached to it.
+    links: Links,
+    /// After `links`, some of which are on it.
     pair: PumpPair,
 }
 
@@ -52,6 +65,7 @@ impl Kernel {
         links: &[Interface],
         capacity: Capacity,
         ttl: u8,
+        succession: Option<&Succession>,
     ) -> Result<Started, Unavailable> {
         needs::programs()?;
         needs::ethernet(links)?;
@@ -59,11 +73,13 @@ impl Kernel {
         let mut netlink = Netlink::open().doing("open netlink")?;
         let served = || (0..).zip(links).filter(|(_, link)| link.is_ethernet);
         let devices = Interface::devices(links)?;
+        let shelf = succession.map(|succession| &succession.shelf);
         if kind == Kind::Xdp {
-            devices.iter().try_for_each(needs::no_xdp_program)?;
+            devices.iter().try_for_each(|device| needs::no_xdp_program(device, shelf))?;
         }
 
         let pair = PumpPair::create()?;
+        let mut attached = Links::default();
         let lane_count = lanes::count();
         let mut programs = EbpfLoader::new()
             .map_max_entries("CALLS", capacity.calls)
@@ -78,20 +94,26 @@ impl Kernel {
         let memory = Memory::new(capacity, |name| maps::array_fd(&programs, name))
             .doing("map the kernel's tables")?;
         memory.describe_links(links, ttl);
+        memory.links.iter().for_each(|link| link.dormant.set(1));
         let lanes = Lanes::create(&programs, lane_count, &pair)?;
         if kind == Kind::Xdp {
-            attach::xdp_pump(&mut programs, &pair)?;
+            let taken = devices.iter().filter(|device| device.xdp_program.is_some());
+            attached.handed_on = taken.map(|device| device.index).collect();
+            attached.xdp_pump(&mut programs, &pair)?;
             fans::create(
                 &programs,
                 pair.near.index,
                 served().map(|(index, link)| (index, link.carrier_index())),
             )?;
-            attach::xdp_ingress(&mut programs, &devices)?;
+            attached.xdp_ingress(&mut programs, &devices)?;
         } else {
-            attach::tc(&mut programs, &pair, &devices)?;
+            attached.tc(&mut programs, &pair, &devices)?;
         }
 
+        let [legs, reports] = legacy::MAPS.map(|name| maps::share(&programs, name));
         let mut kernel = Self {
+            heirlooms: [legs?, reports?],
+            links: attached,
             kind,
             memory: Arc::new(memory),
             lanes,
@@ -137,15 +159,14 @@ impl FastPath for Kernel {
     /// Also passes the programs' log lines on.
     fn collect(&mut self, letters: &mut Vec<Letter>, most: usize) {
         self.logger.flush();
-        for _ in 0..most {
-            let Some(record) = self.reports.next() else { break };
-            if let Some((report, datagram)) = record.split_at_checked(size_of::<Report>()) {
-                letters.push(Letter {
-                    report: bytemuck::pod_read_unaligned(report),
-                    datagram: datagram.to_vec(),
-                });
-            }
-        }
+        letters.extend(std::iter::from_fn(|| maps::next_letter(&mut self.reports)).take(most));
+    }
+
+    fn go_live(&mut self, succession: Option<&Succession>) -> Result<Vec<u32>, Unavailable> {
+        self.memory.links.iter().for_each(|link| link.dormant.set(0));
+        succession.map_or(Ok(()), |succession| self.pin(succession))?;
+        let fresh = self.links.xdp.iter().map(|(index, _)| index);
+        Ok(fresh.chain(&self.links.handed_on).copied().collect())
     }
 
     /// Restarts lanes that have stalled, which a change to any link may have made them do.

@@ -2,6 +2,7 @@
 
 use aya::programs::loaded_programs;
 
+use super::Shelf;
 use crate::Unavailable;
 use crate::net::interface::Interface;
 
@@ -50,8 +51,10 @@ fn missing_from(held: u64) -> Vec<&'static str> {
     needed.into_iter().filter(|(_, any_of)| held & any_of == 0).map(|(name, _)| name).collect()
 }
 
-pub fn no_xdp_program(device: &Interface) -> Result<(), Unavailable> {
-    let Some(id) = device.xdp_program else { return Ok(()) };
+/// One that is pinned on our own shelf is ours to replace.
+pub fn no_xdp_program(device: &Interface, shelf: Option<&Shelf>) -> Result<(), Unavailable> {
+    let is_ours = || shelf.is_some_and(|shelf| shelf.has_xdp_on(device.index));
+    let Some(id) = device.xdp_program.filter(|_| !is_ours()) else { return Ok(()) };
     let program = loaded_programs().flatten().find(|program| program.id() == id);
     let name = program
         .as_ref()

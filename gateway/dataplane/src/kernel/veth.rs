@@ -2,7 +2,7 @@
 //!
 //! Each gateway in a network namespace takes a number, and its pair is `floorcast<N>a` and `b`. It
 //! holds the number as an abstract socket, which the kernel frees however the process ends; so a
-//! pair whose number is free is a leftover.
+//! pair whose number is free is a leftover, unless a pinned program is still on it.
 
 use std::io;
 use std::os::linux::net::SocketAddrExt;
@@ -31,39 +31,47 @@ pub struct PumpPair {
     pub near: Interface,
     /// The end where they arrive.
     pub far: Interface,
+    /// Its programs are pinned, so it stays when this is dropped.
+    pub outlives_us: bool,
     netlink: Netlink,
     number: Number,
 }
 
-struct Number {
+/// The hold on a pair's number.
+pub struct Number {
     value: u16,
     _lock: UnixDatagram,
 }
 
+fn interfaces() -> Result<(Netlink, Vec<Interface>), Unavailable> {
+    let mut netlink = Netlink::open().doing("open netlink")?;
+    let interfaces = Interface::all(&mut netlink).doing("list the interfaces")?;
+    Ok((netlink, interfaces))
+}
+
 impl Number {
-    fn claim(value: u16) -> Option<Self> {
+    pub fn claim(value: u16) -> Option<Self> {
         let address = SocketAddr::from_abstract_name(format!("floorcast/pump/{value}")).ok()?;
-        Some(Self { value, _lock: UnixDatagram::bind_addr(&address).ok()? })
+        let _lock = UnixDatagram::bind_addr(&address).ok()?;
+        (value < MOST_GATEWAYS).then_some(Self { value, _lock })
     }
 
     fn name(&self, end: char) -> String {
         format!("floorcast{}{end}", self.value)
     }
 
+    fn end<'a>(&self, end: char, interfaces: &'a [Interface]) -> Option<&'a Interface> {
+        let name = self.name(end);
+        interfaces.iter().find(|interface| interface.is_veth && interface.name == name)
+    }
+
     fn filter_priority(&self) -> u16 {
         FIRST_FILTER_PRIORITY + self.value
     }
 
-    /// Removes what this number's last holder left. Returns whether there was anything.
-    fn clear(&self, netlink: &mut Netlink, interfaces: &[Interface]) -> io::Result<bool> {
-        let name = self.name('a');
-        let Some(leftover) =
-            interfaces.iter().find(|interface| interface.is_veth && interface.name == name)
-        else {
-            return Ok(false);
-        };
-        // Before TCX, a filter outlives the process that attached it.
-        for interface in interfaces {
+    /// Before TCX, a filter has no link, and stays until it is removed.
+    pub fn remove_ingress_filters(&self) -> Result<(), Unavailable> {
+        for interface in interfaces()?.1.iter().filter(|own| own.name != self.name('a')) {
             let filter = SchedClassifierLink::attached(
                 &interface.name,
                 TcAttachType::Ingress,
@@ -73,26 +81,30 @@ impl Number {
             );
             _ = filter.map(Link::detach);
         }
-        delete(netlink, leftover.index).map(|()| true)
+        Ok(())
+    }
+
+    /// Removes this number's pair and filters. Returns whether there was a pair.
+    pub fn clear(&self) -> Result<bool, Unavailable> {
+        let (mut netlink, interfaces) = interfaces()?;
+        let Some(near) = self.end('a', &interfaces) else { return Ok(false) };
+        self.remove_ingress_filters()?;
+        let outcome = delete(&mut netlink, near.index).map(|()| true);
+        outcome.doing(format_args!("remove {} (this needs CAP_NET_ADMIN)", near.name))
     }
 }
 
-/// Removes what stopped daemons left in this network namespace, and returns how many there were.
-/// A running daemon is not touched.
-pub fn detach() -> Result<usize, Unavailable> {
-    let mut netlink = Netlink::open().doing("open netlink")?;
-    let interfaces = Interface::all(&mut netlink).doing("list the interfaces")?;
-    let mut cleared = 0;
-    for value in interfaces.iter().filter_map(|interface| {
+/// Removes the pairs of killed daemons that had pinned nothing, and returns how many there were.
+pub fn clear_leftovers() -> Result<usize, Unavailable> {
+    let (mut netlink, interfaces) = interfaces()?;
+    let number_of = |interface: &Interface| {
         interface.name.strip_prefix("floorcast")?.strip_suffix('a')?.parse().ok()
-    }) {
-        if let Some(number) = Number::claim(value).filter(|_| value < MOST_GATEWAYS) {
-            let outcome = number.clear(&mut netlink, &interfaces);
-            cleared +=
-                usize::from(outcome.doing(format_args!(
-                    "remove {} (this needs CAP_NET_ADMIN)",
-                    number.name('a')
-                ))?);
+    };
+    let mut cleared = 0;
+    for number in interfaces.iter().filter_map(number_of).filter_map(Number::claim) {
+        let far = Interface::by_name(&mut netlink, &number.name('b'));
+        if far.is_ok_and(|far| far.xdp_program.is_none()) {
+            cleared += usize::from(number.clear()?);
         }
     }
     Ok(cleared)
@@ -100,11 +112,11 @@ pub fn detach() -> Result<usize, Unavailable> {
 
 impl PumpPair {
     pub fn create() -> Result<Self, Unavailable> {
-        detach()?;
-        let number = (0..MOST_GATEWAYS).find_map(Number::claim);
-        let number = number
+        clear_leftovers()?;
+        let (mut netlink, interfaces) = interfaces()?;
+        let mut free = (0..MOST_GATEWAYS).filter_map(Number::claim);
+        let number = (free.find(|number| number.end('a', &interfaces).is_none()))
             .ok_or_else(|| Unavailable(format!("{MOST_GATEWAYS} gateways already run here")))?;
-        let mut netlink = Netlink::open().doing("open netlink")?;
         // With a queue for each CPU, a frame comes round on the CPU that sent it.
         let queues = aya::util::nr_cpus().unwrap_or(1) as u32;
         let end = |letter| {
@@ -126,11 +138,15 @@ impl PumpPair {
         let created = netlink.request(Message::NewLink(near), NLM_F_CREATE | NLM_F_EXCL);
         created.doing("create a veth pair (is the veth module there?)")?;
 
-        let mut pair =
-            Self { near: Interface::default(), far: Interface::default(), netlink, number };
+        let (near, far) = Default::default();
+        let mut pair = Self { near, far, outlives_us: false, netlink, number };
         pair.near = pair.bring_up('a').doing("bring up the veth pair")?;
         pair.far = pair.bring_up('b').doing("bring up the veth pair")?;
         Ok(pair)
+    }
+
+    pub fn number(&self) -> u16 {
+        self.number.value
     }
 
     /// The priority of this gateway's TC filters.
@@ -169,11 +185,10 @@ impl PumpPair {
 
 impl Drop for PumpPair {
     fn drop(&mut self) {
-        let name = self.number.name('a');
-        let removed = Interface::by_name(&mut self.netlink, &name)
-            .and_then(|near| delete(&mut self.netlink, near.index));
-        if let Err(error) = removed {
-            tracing::warn!("cannot remove {name}: {error}");
+        if !self.outlives_us
+            && let Err(why) = self.number.clear()
+        {
+            tracing::warn!("{why}");
         }
     }
 }

@@ -38,6 +38,8 @@ pub struct Wish {
     /// Its addresses, by channel.
     pub client: [Option<SocketAddr>; 2],
     pub latch: Latch,
+    /// The media port that it had before a restart.
+    pub had: Option<u16>,
 }
 
 /// A leg's hold on a set of ports.
@@ -104,7 +106,8 @@ impl Ports {
         let claims: Vec<Claim> = wish.client.iter().enumerate().filter_map(claim).collect();
         self.departures.forget_old(now);
         held.inspect(|held| self.withdraw(held));
-        let found = self.find(wish, &claims, held.map(|held| held.base));
+        let had = wish.had.filter(|&base| self.range.is_in_step_with(base));
+        let found = self.find(wish, &claims, held.map(|held| held.base).or(had));
         let lease = found.map(|base| Lease { served: wish.served, base, claims });
         lease.as_ref().ok().or(held).inspect(|lease| self.enter(lease));
         if let Some(held) = held.filter(|&held| lease.as_ref().is_ok_and(|lease| lease != held)) {

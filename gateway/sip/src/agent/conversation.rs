@@ -96,7 +96,9 @@ impl<P: Plane> Server<'_, P> {
                 || !self.exchange.has_session(own.session)
         };
         let conversations = self.agent.conversations.iter().map(|(_, own)| own);
-        let lost: Vec<SessionId> = conversations.filter(is_lost).map(|own| own.session).collect();
+        let unspoken = self.exchange.sessions().filter(|id| !self.agent.tags.contains_key(id));
+        let lost: Vec<SessionId> =
+            conversations.filter(is_lost).map(|own| own.session).chain(unspoken).collect();
         for session in lost {
             self.exchange.close(session, Reason::Unreachable);
             self.hang_up(session, &Reason::Overloaded);

@@ -144,7 +144,8 @@ impl Writer {
 
     /// A bearer receives nothing, so it shares ports with anyone.
     fn lease_for(&mut self, course: &Course, call: u32, now: Time) -> Result<Lease, Error> {
-        let wish = Wish { served: course.served, call, client: [None; 2], latch: Latch::Off };
+        let wish =
+            Wish { served: course.served, call, client: [None; 2], latch: Latch::Off, had: None };
         let lease = self.ports.lease(&wish, None, now)?;
         let local = course.served.address.local;
         let verdict = match course.bmsc {

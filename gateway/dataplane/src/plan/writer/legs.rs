@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use floorcast_core::plane::{Connection, Delivery, Standing};
+use floorcast_core::plane::{Connection, Delivery, Placement, Standing};
 use floorcast_core::spec::{Latch, LegSpec, PayloadTypes};
 use floorcast_core::value::{Bounded, Name};
 use floorcast_core::{CallId, Error, LegId, Time};
@@ -90,6 +90,7 @@ impl Writer {
         call: CallId,
         id: LegId,
         spec: &LegSpec,
+        had: Option<&Placement>,
         now: Time,
     ) -> Result<(), Error> {
         let unknown = || Error::Host("the data plane has lost the call".into());
@@ -100,8 +101,8 @@ impl Writer {
                 address.map(|address| SocketAddr::new(address.ip().to_canonical(), address.port()));
             address.filter(|address| !address.ip().is_unspecified())
         });
-        let lease =
-            self.lease(call_index, spec, signalled, old.as_ref().map(|old| &old.lease), now)?;
+        let held = old.as_ref().map(|old| &old.lease);
+        let lease = self.lease(call_index, spec, signalled, held, had, now)?;
 
         // Nothing fails from here on.
         let section = Section {
@@ -116,7 +117,8 @@ impl Writer {
                 (old.signalled[channel], old.latch, old.lease.base)
                     == (signalled[channel], spec.latch, lease.base)
             };
-            old.as_ref().filter(same)?.latched[channel]
+            let stored = had.filter(|had| had.gateway.port() == lease.base).map(|had| had.latched);
+            old.as_ref().filter(same).map(|old| old.latched).or(stored)?[channel]
         };
         let entry = LegEntry {
             id,
@@ -205,6 +207,12 @@ impl Writer {
         })
     }
 
+    pub fn placement(&self, id: LegId) -> Option<Placement> {
+        let LegEntry { lease, latched, .. } = self.legs.get(&id)?;
+        let gateway = SocketAddr::new(lease.served.address.local, lease.base);
+        Some(Placement { gateway, latched: *latched })
+    }
+
     /// Vets a leg's addresses and finds it ports.
     fn lease(
         &mut self,
@@ -212,12 +220,14 @@ impl Writer {
         spec: &LegSpec,
         client: [Option<SocketAddr>; 2],
         held: Option<&Lease>,
+        had: Option<&Placement>,
         now: Time,
     ) -> Result<Lease, Error> {
         let netlink = &mut self.hops.netlink;
         let host = client[VOICE].or(client[FLOOR]).map(|address| address.ip());
-        let served =
-            self.addresses.choose(netlink, host, spec.via, held.map(|held| held.served))?;
+        let is_served = |ip: &_| self.addresses.served.iter().any(|own| own.address.local == *ip);
+        let via = had.map(|had| had.gateway.ip()).filter(is_served).or(spec.via);
+        let served = self.addresses.choose(netlink, host, via, held.map(|held| held.served))?;
         for (field, address) in FIELDS.into_iter().zip(client) {
             let Some(address) = address else { continue };
             let verdict = self
@@ -225,7 +235,8 @@ impl Writer {
                 .vet(netlink, served.address.local, address, |address| self.ports.is_ours(address));
             verdict.map_err(|reason| Error::invalid(field, reason))?;
         }
-        self.ports.lease(&Wish { served, call, client, latch: spec.latch }, held, now)
+        let had = had.map(|had| had.gateway.port());
+        self.ports.lease(&Wish { served, call, client, latch: spec.latch, had }, held, now)
     }
 
     pub(super) fn new_leg_record(&mut self, id: LegId, call: u32, now: Time) -> u32 {

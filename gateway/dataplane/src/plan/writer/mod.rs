@@ -5,6 +5,7 @@
 
 mod bearers;
 mod carriage;
+mod inheritance;
 mod legs;
 mod listening;
 

@@ -1,0 +1,81 @@
+//! SIGHUP: reading the configuration again, while calls run.
+
+use std::sync::Arc;
+
+use anyhow::{anyhow, ensure};
+use floorcast_core::exchange::Rules;
+use tokio::sync::watch;
+use tracing::{error, info, warn};
+
+use crate::config::{Arguments, Config};
+use crate::declared;
+use crate::engine::Engine;
+use crate::node::Node;
+
+/// The keys that take effect without a restart.
+const LIVE_KEYS: [&str; 10] = [
+    "calls",
+    "users",
+    "groups",
+    "api_token_file",
+    "allow_destination",
+    "sip_trust",
+    "sip_latch",
+    "sip_ring_time_ms",
+    "sip_private_hang_time_ms",
+    "sip_private_max_duration_ms",
+];
+
+pub struct Reloader {
+    pub arguments: Arguments,
+    /// What the daemon started with.
+    pub first: Arc<Config>,
+    /// What it last read. Other threads follow this.
+    pub latest: watch::Sender<Arc<Config>>,
+}
+
+impl Reloader {
+    /// With no engine there are no calls to bring into line.
+    pub async fn reload(&self, engine: Option<&Engine>) {
+        match self.try_reload(engine).await {
+            Ok(()) => info!("the configuration is reloaded"),
+            Err(why) => {
+                error!("the configuration is not reloaded, and nothing has changed: {why:#}")
+            }
+        }
+    }
+
+    async fn try_reload(&self, engine: Option<&Engine>) -> anyhow::Result<()> {
+        let arguments = self.arguments.clone();
+        let config = Arc::new(tokio::task::spawn_blocking(|| Config::load(arguments)).await??);
+        let listen = self.first.api_listen;
+        ensure!(
+            listen.ip().is_loopback() || config.api_token.is_some(),
+            "the API still listens on {listen}, so it needs a token"
+        );
+        if let Some(engine) = engine {
+            let config = config.clone();
+            engine
+                .act(move |node| apply(node, &config))
+                .await
+                .map_err(|why| anyhow!("{why}"))??;
+        }
+        for key in config.origin.keys_changed_since(&self.first.origin) {
+            if !LIVE_KEYS.contains(&key.as_str()) {
+                warn!("`{key}` has changed, and takes effect at the next start");
+            }
+        }
+        self.latest.send_replace(config);
+        Ok(())
+    }
+}
+
+fn apply(node: &mut Node, config: &Config) -> anyhow::Result<()> {
+    let allowed = config.dataplane.allowed_destinations.clone();
+    let before = node.board().plane().allow_destinations(allowed);
+    declared::apply(node, config)
+        .inspect_err(|_| _ = node.board().plane().allow_destinations(before))?;
+    let rules = node.exchange.rules();
+    *rules = Rules { host: rules.host.clone(), ..config.sip.rules.clone() };
+    Ok(())
+}

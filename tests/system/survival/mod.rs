@@ -1,0 +1,16 @@
+//! Calls outlive the daemon.
+
+mod fixture;
+mod kills;
+mod reloading;
+mod restarts;
+mod site;
+mod storage;
+
+pub fn register(suite: &mut crate::Suite) {
+    fixture::register(suite);
+    kills::register(suite);
+    reloading::register(suite);
+    restarts::register(suite);
+    storage::register(suite);
+}
