@@ -15,6 +15,7 @@ mod remote;
 mod results;
 mod sink;
 mod stage;
+mod survival;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -58,6 +59,13 @@ enum Other {
     Floor,
     /// Set-up time and memory at the default capacity and at ten times that, and the rate of churn.
     Capacity,
+    /// How soon the daemon is ready again after a kill, with 10,000 legs.
+    Restart,
+    /// Memory, descriptors and kernel records, each minute, while calls come and go.
+    Soak {
+        #[arg(default_value_t = 20)]
+        minutes: u64,
+    },
     /// Load a gateway on another host.
     Remote(remote::Options),
 }
@@ -71,6 +79,8 @@ fn main() -> anyhow::Result<()> {
         None => side_by_side(&cli),
         Some(Other::Floor) => floor::run(),
         Some(Other::Capacity) => capacity::run(),
+        Some(Other::Restart) => survival::restart(),
+        Some(Other::Soak { minutes }) => survival::soak(*minutes),
         Some(Other::Remote(options)) => {
             print!(
                 "\nA \"core\" here is this host's; the gateway's CPUs are not measured.\n\n{}\n{}",

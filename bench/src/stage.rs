@@ -8,9 +8,13 @@ use serde_json::{Value, json};
 
 use crate::sink::{self, Sink};
 
-/// Starts the `floorcast` that lies beside this program.
+/// The `floorcast` that lies beside this program.
+pub fn program() -> std::io::Result<std::path::PathBuf> {
+    Ok(std::env::current_exe()?.with_file_name("floorcast"))
+}
+
 pub fn run(host: &Namespace, flags: &[impl AsRef<OsStr>]) -> anyhow::Result<Gateway> {
-    let mut command = host.command(std::env::current_exe()?.with_file_name("floorcast"));
+    let mut command = host.command(program()?);
     Gateway::start(command.arg("run").args(flags), host, None)
 }
 

@@ -2,77 +2,215 @@
 
 use std::net::TcpListener;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
+use axum::Router;
+use floorcast_cluster::{Stock, Tenure, Warden};
+use floorcast_dataplane::FloatingAddress;
+use metrics_exporter_prometheus::PrometheusHandle;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
-use tracing::info;
+use tracing::{info, warn};
 
-use crate::config::{Arguments, Config};
+use crate::cluster::{self, Berth};
+use crate::config::{Arguments, Cluster, Config};
 use crate::engine::{Bell, Engine};
-use crate::node::Node;
 use crate::reload::Reloader;
-use crate::{api, startup, state, telemetry};
+use crate::startup::{self, Claim};
+use crate::{api, state, telemetry};
+
+const ETCD_RETRY: Duration = Duration::from_millis(200);
+
+struct Daemon {
+    config: Arc<Config>,
+    reloader: Reloader,
+    metrics: PrometheusHandle,
+    /// What the API's connections are served by, once there is something.
+    router: watch::Sender<Router>,
+    listener: Option<TcpListener>,
+    api_port: u16,
+    warden: Option<Warden>,
+    stop_signals: [Signal; 2],
+    hang_up: Signal,
+}
+
+/// Why a spell of serving calls is over.
+#[derive(PartialEq)]
+enum Ending {
+    /// It was asked to stop, and had no calls.
+    Empty,
+    /// It was asked to stop, and the next daemon is to take up its calls.
+    Paused,
+    /// Another node has its post.
+    Deposed,
+}
 
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(arguments))
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    runtime.block_on(async {
+        let (mut daemon, _lock) = Daemon::new(arguments)?;
+        match daemon.config.cluster.clone() {
+            Some(cluster) => daemon.serve_cluster(&cluster).await?,
+            None => _ = daemon.serve_calls(None, || {}).await?,
+        }
+        info!("stopped");
+        Ok(())
+    })
 }
 
-async fn serve(arguments: Arguments) -> anyhow::Result<()> {
-    // First, so that a signal during start-up still leads to a clean stop.
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let mut hang_up = signal(SignalKind::hangup())?;
-    let config = Arc::new(Config::load(arguments.clone())?);
-    let metrics = telemetry::start()?;
-    let _lock = config.state_dir.as_deref().map(state::lock).transpose()?;
-    let listen = config.api_listen;
-    let listener = TcpListener::bind(listen)
-        .with_context(|| format!("api_listen: cannot listen on {listen}"))?;
-    // Each set of ports takes five descriptors.
-    _ = getrlimit(Resource::RLIMIT_NOFILE)
-        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
-
-    let (latest, live) = watch::channel(config.clone());
-    let reloader = Reloader { arguments, first: config.clone(), latest };
-    let bell = Bell::new()?;
-    let (engine, thread, ended) = Engine::start(startup::assemble(&config, &live, &bell)?, bell)?;
-
-    listener.set_nonblocking(true)?;
-    info!("API listening on http://{}", listener.local_addr()?);
-    let router = api::router(engine.clone(), metrics, live);
-    let reloads = async {
-        while hang_up.recv().await.is_some() {
-            reloader.reload(Some(&engine)).await;
-        }
-    };
-    let was_asked = tokio::select! {
-        _ = terminate.recv() => true,
-        _ = interrupt.recv() => true,
-        _ = ended => false,
-        () = reloads => false,
-        () = api::serve(tokio::net::TcpListener::from_std(listener)?, router) => false,
-    };
-    engine.stop();
-    let Some(node) = thread.join().ok().filter(|_| was_asked) else {
-        bail!("stopped after an internal failure; the lines above say which");
-    };
-    leave(node, &config)
-}
-
-/// Calls are left to the kernel, for the next daemon to take up.
-fn leave(mut node: Node, config: &Config) -> anyhow::Result<()> {
-    let (calls, is_pinned) = (node.board().call_count(), node.board().plane().is_pinned());
-    drop(node);
-    match config.dataplane.pinning.as_ref().filter(|_| is_pinned) {
-        Some(_) if calls > 0 => {
-            info!("stopped; the kernel goes on with {calls} call(s) until `floorcast detach`");
-            return Ok(());
-        }
-        Some(own) => _ = floorcast_dataplane::detach(&own.pin_dir, Some(&own.state_dir))?,
-        None => {}
+impl Daemon {
+    fn new(arguments: Arguments) -> anyhow::Result<(Self, Option<std::fs::File>)> {
+        // First, so that a signal during start-up still leads to a clean stop.
+        let stop_signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
+        let hang_up = signal(SignalKind::hangup())?;
+        let config = Arc::new(Config::load(arguments.clone())?);
+        let metrics = telemetry::start()?;
+        let lock = config.state_dir.as_deref().map(state::lock).transpose()?;
+        let listen = config.api_listen;
+        let listener = TcpListener::bind(listen)
+            .with_context(|| format!("api_listen: cannot listen on {listen}"))?;
+        listener.set_nonblocking(true)?;
+        // Each set of ports takes five descriptors.
+        _ = getrlimit(Resource::RLIMIT_NOFILE)
+            .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+        let latest = watch::Sender::new(config.clone());
+        let daemon = Self {
+            reloader: Reloader { arguments, first: config.clone(), latest },
+            config,
+            metrics,
+            router: watch::Sender::default(),
+            api_port: listener.local_addr()?.port(),
+            listener: Some(listener),
+            warden: None,
+            stop_signals,
+            hang_up,
+        };
+        Ok((daemon, lock))
     }
-    info!("stopped");
-    Ok(())
+
+    /// Stands by until there is a post to take, and again whenever it is lost.
+    async fn serve_cluster(&mut self, cluster: &Cluster) -> anyhow::Result<()> {
+        let address_of = |post: &floorcast_dataplane::MediaAddress| {
+            FloatingAddress::new(post.local, cluster.interface.as_deref(), cluster.listen.ip())
+        };
+        cluster.posts.iter().try_for_each(|post| address_of(post).map(drop))?;
+        let warden = Warden::start(cluster.etcd.clone(), cluster.listen, cluster.names())
+            .with_context(|| format!("cluster_listen: cannot listen on {}", cluster.listen))?;
+        self.warden = Some(warden.clone());
+        loop {
+            self.open_api(Engine::absent()?)?;
+            let config = self.config.clone();
+            let claim = self.until_asked_to_stop(None, claim_post(&config, cluster, &warden)).await;
+            let Some(claim) = claim else { return Ok(warden.resign()?) };
+            let Tenure { post, epoch } = claim.tenure;
+            info!("holding the post {post}, in epoch {epoch}");
+            let berth = Berth::take(address_of(&claim.address)?, warden.clone(), claim.tenure)?;
+            let ending = self.serve_calls(Some(claim), || berth.announce()).await?;
+            if ending == Ending::Paused {
+                return Ok(());
+            }
+            berth.release();
+            if ending == Ending::Empty {
+                return warden.resign().or_else(|why| Ok(warn!("the post is not freed: {why}")));
+            }
+            warn!("another node has taken the post {post}");
+        }
+    }
+
+    async fn serve_calls(
+        &mut self,
+        claim: Option<Claim>,
+        on_ready: impl FnOnce(),
+    ) -> anyhow::Result<Ending> {
+        let (bell, held) =
+            (Bell::new()?, claim.as_ref().map(|own| (own.warden.clone(), own.tenure)));
+        let node = startup::assemble(&self.config, self.reloader.latest.subscribe(), claim, &bell)?;
+        let (engine, thread, ended) = Engine::start(node, bell)?;
+        self.open_api(engine.clone())?;
+        on_ready();
+        let trouble = async {
+            tokio::select! {
+                _ = ended => None,
+                () = cluster::await_end(held.as_ref().map(|(warden, own)| (warden, *own))) => Some(Ending::Deposed),
+            }
+        };
+        let ending = self.until_asked_to_stop(Some(&engine), trouble).await;
+        engine.stop();
+        let (Ok(mut node), Some(mut ending)) =
+            (thread.join(), ending.unwrap_or(Some(Ending::Paused)))
+        else {
+            bail!("stopped after an internal failure; the lines above say which");
+        };
+        let (calls, is_pinned) = (node.board().call_count(), node.board().plane().is_pinned());
+        drop(node);
+        if ending == Ending::Paused && calls == 0 {
+            ending = Ending::Empty;
+        }
+        match ending {
+            _ if !is_pinned => {}
+            Ending::Paused => {
+                info!("the kernel goes on with {calls} call(s) until `floorcast detach`")
+            }
+            Ending::Empty | Ending::Deposed => unpin(&self.config),
+        }
+        Ok(ending)
+    }
+
+    fn open_api(&mut self, engine: Engine) -> anyhow::Result<()> {
+        let (config, cluster) = (self.reloader.latest.subscribe(), self.warden.clone());
+        let cluster = cluster.map(|warden| (warden, self.api_port));
+        _ = self.router.send_replace(api::router(engine, self.metrics.clone(), config, cluster));
+        if let Some(listener) = self.listener.take() {
+            info!("API listening on http://{}", listener.local_addr()?);
+            let listener = tokio::net::TcpListener::from_std(listener)?;
+            tokio::spawn(api::serve(listener, self.router.subscribe()));
+        }
+        Ok(())
+    }
+
+    /// Serves signals until `work` is done. Returns none if one of them asks for a stop.
+    async fn until_asked_to_stop<T>(
+        &mut self,
+        engine: Option<&Engine>,
+        work: impl Future<Output = T>,
+    ) -> Option<T> {
+        let ([terminate, interrupt], mut work) = (&mut self.stop_signals, std::pin::pin!(work));
+        loop {
+            tokio::select! {
+                done = &mut work => return Some(done),
+                _ = terminate.recv() => return None,
+                _ = interrupt.recv() => return None,
+                _ = self.hang_up.recv() => self.reloader.reload(engine).await,
+            }
+        }
+    }
+}
+
+async fn claim_post(config: &Config, cluster: &Cluster, warden: &Warden) -> Claim {
+    loop {
+        let stand_by = || {
+            unpin(config);
+            info!("standing by");
+        };
+        let (tenure, etcd) = (cluster::await_tenure(warden, stand_by).await, cluster.etcd.clone());
+        let address = cluster.posts.iter().find(|post| post.advertised == tenure.post);
+        match (tokio::task::spawn_blocking(move || Stock::read(&etcd, tenure)).await, address) {
+            (Ok(Ok(stock)), Some(&address)) => {
+                return Claim { warden: warden.clone(), tenure, address, stock };
+            }
+            (Ok(Err(why)), _) => warn!("cannot read the records of {}: {why}", tenure.post),
+            _ => {}
+        }
+        tokio::time::sleep(ETCD_RETRY).await;
+    }
+}
+
+fn unpin(config: &Config) {
+    if let Some(own) = &config.dataplane.pinning
+        && let Err(why) = floorcast_dataplane::detach(&own.pin_dir, Some(&own.state_dir))
+    {
+        warn!("{why}");
+    }
 }

@@ -35,9 +35,11 @@ pub fn apply(node: &mut Node, config: &Config) -> anyhow::Result<()> {
         Owner::User(name) => config.origin.blame(&["users", name.as_str()], &error),
         Owner::Group(name) => config.origin.blame(&["groups", name.as_str()], &error),
     };
-    let batch = batch(node, config);
+    let keeps_directory = node.exchange.rules().homes.of_directory().is_none();
+    let batch = if keeps_directory { batch(node, config) } else { Batch::default() };
     node.exchange.directory().check(&batch).map_err(blame)?;
-    let calls: Vec<&DeclaredCall> = config.declared.calls.iter().collect();
+    let is_ours = |call: &&DeclaredCall| node.exchange.post_of_call(&call.name).is_none();
+    let calls: Vec<&DeclaredCall> = config.declared.calls.iter().filter(is_ours).collect();
     let mut done = Vec::new();
     if let Err(error) = calls.iter().try_for_each(|call| put(node.board(), call, config, &mut done))
     {

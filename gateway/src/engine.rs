@@ -3,9 +3,9 @@
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::sync::mpsc::{self, TryRecvError, TrySendError};
+use std::sync::mpsc::{self, RecvTimeoutError, TryRecvError, TrySendError};
 use std::thread::JoinHandle;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use floorcast_core::event::Event;
 use floorcast_dataplane::{DataPlane, now};
@@ -25,6 +25,8 @@ pub const MOST_COMMANDS: usize = 1024;
 const EVENT_BACKLOG: usize = 16_384;
 /// Commands, timers or SIP messages that are served before floor messages are looked for again.
 const TURN: usize = 8;
+/// How often a node that may not act looks whether it may again.
+const ABSTAIN: Duration = Duration::from_millis(10);
 
 /// It returns whoever is to be told when its changes are stored.
 type Command = Box<dyn FnOnce(&mut Node) -> Option<Waiter> + Send>;
@@ -43,8 +45,10 @@ pub struct Stamped {
 pub enum Unserved {
     #[error("{MOST_COMMANDS} requests are waiting already")]
     Busy,
-    #[error("the gateway is stopping")]
+    #[error("the gateway is stopping, or is a node of a cluster that holds no post now")]
     Stopped,
+    #[error("the directory is not changed while the other nodes may not learn of it: {0}")]
+    Unshared(floorcast_cluster::Error),
     #[error("nothing was changed: {0}")]
     Unstorable(floorcast_store::Error),
     #[error("the change is in effect, and a restart may lose it: {0}")]
@@ -89,6 +93,12 @@ impl Engine {
             Arbiter { node, inbox, bell, events }.run()
         })?;
         Ok((engine, thread, ended))
+    }
+
+    /// One with no arbiter behind it, for a node that stands by.
+    pub fn absent() -> std::io::Result<Self> {
+        let events = broadcast::Sender::new(1).downgrade();
+        Ok(Self { commands: mpsc::sync_channel(0).0, bell: Bell::new()?, events })
     }
 
     /// Runs `command` on the switchboard.
@@ -174,6 +184,11 @@ impl Arbiter {
         let (mut signals, mut is_stopping) = (Vec::new(), false);
         while !is_stopping && self.node.is_healthy() {
             let mut is_busy = self.node.board().plane().poll(&mut signals);
+            if !self.node.may_act() {
+                signals.clear();
+                is_stopping = self.abstain();
+                continue;
+            }
             for (leg, signal) in signals.drain(..) {
                 if let Err(fault) = self.node.board().handle_signal(leg, signal, now()) {
                     telemetry::count_malformed(fault);
@@ -196,11 +211,18 @@ impl Arbiter {
             }
             self.publish_events();
             self.node.commit(sip, waiters);
+            is_busy |= self.node.absorb();
             if !is_busy && !is_stopping {
                 self.sleep();
             }
         }
         self.node
+    }
+
+    /// Refuses all that has come, and waits a moment. Returns whether it is asked to stop.
+    fn abstain(&mut self) -> bool {
+        while self.node.sip.as_mut().is_some_and(|(_, inputs)| inputs.try_recv().is_ok()) {}
+        matches!(self.inbox.recv_timeout(ABSTAIN), Ok(None) | Err(RecvTimeoutError::Disconnected))
     }
 
     fn publish_events(&mut self) {

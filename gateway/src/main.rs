@@ -1,6 +1,7 @@
 //! floorcast: a push-to-talk media gateway for 3GPP MCPTT.
 
 mod api;
+mod cluster;
 mod config;
 mod daemon;
 mod declared;
@@ -52,6 +53,8 @@ enum Command {
     Backup(state::BackupArguments),
     /// Replace the store with a backup. The daemon must be stopped.
     Restore(state::BackupArguments),
+    /// Free a post of a cluster whose node is gone for good. Give the settings of `run`.
+    Evict(cluster::EvictArguments),
 }
 
 fn main() -> ExitCode {
@@ -63,6 +66,7 @@ fn main() -> ExitCode {
         Command::Doctor(arguments) => Config::load(arguments).and_then(|config| examine(&config)),
         Command::Detach(arguments) => state::detach(arguments),
         Command::Backup(arguments) => state::back_up(arguments),
+        Command::Evict(arguments) => cluster::evict(arguments),
         Command::Restore(arguments) => state::restore(arguments),
     };
     outcome.map_or_else(

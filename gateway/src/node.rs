@@ -1,6 +1,8 @@
 //! All that the arbiter's thread holds: the exchange with its switchboard and data plane, and the
 //! adapters that act on it.
 
+use std::time::Instant;
+
 use floorcast_core::exchange::Exchange;
 use floorcast_core::ledger::{Change, Table};
 use floorcast_core::value::Name;
@@ -12,6 +14,7 @@ use floorcast_store::{Journal, Waiter};
 use tokio::sync::mpsc::Receiver;
 use tokio::sync::mpsc::error::TryRecvError;
 
+use crate::cluster::Post;
 use crate::declared::Declaration;
 
 pub type Board = Switchboard<DataPlane>;
@@ -25,6 +28,8 @@ pub struct Node {
     /// None if there is no state directory.
     pub journal: Option<Journal>,
     pub declarations: Table<Name, Declaration>,
+    /// None outside a cluster.
+    pub post: Option<Post>,
 }
 
 impl Node {
@@ -57,13 +62,14 @@ impl Node {
     /// Stores what has changed. SIP leaves only when that is safe, since it acknowledges; but a
     /// store that fails does not keep anybody from calling.
     pub fn commit(&mut self, commands: Vec<Command>, mut waiters: Vec<Waiter>) {
-        let mut changes: Vec<Change> = Vec::new();
-        self.exchange.save(&mut changes);
-        self.agent.save(&mut changes);
-        self.declarations.save(&mut changes);
+        let changes = self.changes();
         if let Some((stack, _)) = self.sip.as_ref().filter(|_| !commands.is_empty()) {
             let stack = stack.clone();
             waiters.push(Box::new(move |_| commands.into_iter().for_each(|own| stack.send(own))));
+        }
+        if let Some(Post { mirror, .. }) = &self.post {
+            mirror.submit(changes.clone());
+            waiters = waiters.into_iter().map(|waiter| mirror.delay(waiter)).collect();
         }
         match &self.journal {
             Some(journal) => journal.submit(changes, waiters),
@@ -71,10 +77,25 @@ impl Node {
         }
     }
 
+    /// The records that have changed since the last call.
+    pub fn changes(&mut self) -> Vec<Change> {
+        let mut changes = Vec::new();
+        self.exchange.save(&mut changes);
+        self.agent.save(&mut changes);
+        self.declarations.save(&mut changes);
+        changes
+    }
+
     pub fn next_deadline(&mut self) -> Option<Time> {
         let agent = self.agent.next_deadline().map(|due| self.exchange.clock().time(due));
         let journal = self.journal.as_ref().and_then(Journal::patience).map(|left| now() + left);
         let plane = self.board().plane().next_deadline();
-        [self.exchange.next_deadline(), agent, journal, plane].into_iter().flatten().min()
+        let authority = self.post.as_ref().and_then(|post| post.until);
+        let authority =
+            authority.map(|until| now() + until.saturating_duration_since(Instant::now()));
+        [self.exchange.next_deadline(), agent, journal, plane, authority]
+            .into_iter()
+            .flatten()
+            .min()
     }
 }

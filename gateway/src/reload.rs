@@ -76,6 +76,7 @@ fn apply(node: &mut Node, config: &Config) -> anyhow::Result<()> {
     declared::apply(node, config)
         .inspect_err(|_| _ = node.board().plane().allow_destinations(before))?;
     let rules = node.exchange.rules();
-    *rules = Rules { host: rules.host.clone(), ..config.sip.rules.clone() };
+    *rules =
+        Rules { host: rules.host.clone(), homes: rules.homes.clone(), ..config.sip.rules.clone() };
     Ok(())
 }

@@ -4,70 +4,118 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::UNIX_EPOCH;
 
 use anyhow::Context;
-use floorcast_core::exchange::{Exchange, Rules};
-use floorcast_core::ledger::Table;
-use floorcast_core::{Clock, Epoch, Stamp, Switchboard, Time};
-use floorcast_dataplane::{DataPlane, now};
+use floorcast_cluster::{Mirror, Stock, Tenure, Warden};
+use floorcast_core::exchange::Exchange;
+use floorcast_core::ledger::{Records, Table};
+use floorcast_core::{Clock, Epoch, Homes, Stamp, Switchboard, Time};
+use floorcast_dataplane::{DataPlane, MediaAddress, Settings, now};
 use floorcast_sip::stack::{self, Sockets, Stack};
-use floorcast_sip::{Agent, Hop, Tokens, agent};
+use floorcast_sip::{Agent, Hop, Input, Tokens, agent};
 use floorcast_store::{Disk, Journal};
+use tokio::sync::mpsc::Receiver;
 use tracing::{info, warn};
 
+use crate::cluster::{self, Post};
 use crate::config::{Config, Live, Sip};
 use crate::declared;
 use crate::engine::Bell;
-use crate::node::Node;
+use crate::node::{Board, Node};
 
-pub fn assemble(config: &Config, live: &Live, bell: &Bell) -> anyhow::Result<Node> {
+/// A post that this node has been given, and what etcd has for it.
+pub struct Claim {
+    pub warden: Warden,
+    pub tenure: Tenure,
+    pub address: MediaAddress,
+    pub stock: Stock,
+}
+
+/// `config` is what the daemon started with; `live` has the keys that can be reloaded.
+pub fn assemble(
+    config: &Config,
+    live: Live,
+    claim: Option<Claim>,
+    bell: &Bell,
+) -> anyhow::Result<Node> {
+    let latest = live.borrow().clone();
     let store = config.state_dir.as_ref().map(|dir| dir.join(floorcast_store::FILE));
-    let records = store.as_deref().map(floorcast_store::read).transpose()?.unwrap_or_default();
-    let sockets = bind_sip(config)?;
+    let (mut media, mut rules) = (config.dataplane.clone(), latest.sip.rules.clone());
+    media.allowed_destinations.clone_from(&latest.dataplane.allowed_destinations);
+    let records = match (&store, &claim, &config.cluster) {
+        (Some(store), Some(claim), Some(cluster)) => {
+            media.addresses = vec![claim.address];
+            rules.homes = Homes { posts: cluster.names(), own: Some(claim.tenure.post) };
+            let (records, is_resumed) = cluster::gather(store, &claim.stock, claim.tenure)?;
+            if let Some(own) = media.pinning.as_ref().filter(|_| !is_resumed) {
+                floorcast_dataplane::detach(&own.pin_dir, Some(&own.state_dir))?;
+            }
+            records
+        }
+        (Some(store), ..) => floorcast_store::read(store)?,
+        (None, ..) => Records::new(),
+    };
+    let sockets = bind_sip(config, &media.addresses)?;
     let settings = agent_settings(&config.sip, &sockets)?;
-
-    let plane = DataPlane::open(&config.dataplane)?;
-    info!("data plane {}: {}", plane.kind(), plane.reason());
-    plane
-        .interfaces()
-        .for_each(|(address, interface)| info!("serving media at {address} on {interface}"));
-    let mut board = Switchboard::new(plane, config.dataplane.limits);
-    let damaged =
-        || format!("{} cannot be used", store.as_deref().unwrap_or("the store".as_ref()).display());
-    let clock = clock();
-    if store.is_some() {
-        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id");
-        let boot = boot.map_or_else(|_| clock.origin.0.to_string(), |id| id.trim().into());
-        let losses = board.restore(&records, Epoch { boot, origin: clock.origin }, now());
-        losses.with_context(damaged)?.iter().for_each(|loss| warn!("{loss}"));
-        info!("{} call(s) and {} leg(s) were stored", board.call_count(), board.leg_count());
+    if let Some(listener) = settings.listeners.first() {
+        rules.host = listener.address.to_string();
     }
 
-    let mut rules = config.sip.rules.clone();
-    if let Some(listener) = settings.listeners.first() {
-        rules = Rules { host: listener.address.to_string(), ..rules };
+    let damaged =
+        || format!("{} cannot be used", store.as_deref().unwrap_or("the store".as_ref()).display());
+    let (mut board, clock) = (open_board(&media)?, clock());
+    if store.is_some() {
+        restore(&mut board, &records, clock).with_context(damaged)?;
     }
     let mut exchange =
         Exchange::open(board, rules, clock, &records, now()).with_context(damaged)?;
     let mut agent = Agent::open(settings, Tokens::random()?, &records).with_context(damaged)?;
     agent.with(&mut exchange).resume();
     let declarations = Table::load(&records).with_context(damaged)?;
+    let sip = start_sip(&config.sip, sockets, live, bell.clone())?;
+    let mut node = Node { exchange, agent, sip, journal: None, declarations, post: None };
+    declared::apply(&mut node, &latest)?;
 
-    let sip = (!agent.listeners().is_empty()).then(|| {
-        agent
-            .listeners()
-            .iter()
-            .for_each(|own| info!("SIP listening on {} {}", own.transport, own.address));
-        let (Sip { max_rate, tls, .. }, live, bell) =
-            (config.sip.clone(), live.clone(), bell.clone());
-        let is_trusted =
-            Box::new(move |ip| live.borrow().sip.trust.iter().any(|own| own.contains(ip)));
-        Stack::start(sockets, stack::Settings { is_trusted, max_rate, tls }, move || bell.ring())
-    });
-    let mut node = Node { exchange, agent, sip: sip.transpose()?, journal: None, declarations };
-    declared::apply(&mut node, config)?;
     node.journal = store.map(|path| Journal::start(Disk::new(path))).transpose()?;
+    if let Some(Claim { warden, tenure, stock, .. }) = claim {
+        let bell = bell.clone();
+        let mirror = Mirror::start(stock, &records, move || bell.ring())?;
+        node.post = Some(Post::new(warden, mirror, tenure));
+    }
     // Last, so that whatever else fails leaves an earlier daemon's programs forwarding.
     node.board().plane().take_over()?;
     Ok(node)
+}
+
+fn open_board(settings: &Settings) -> anyhow::Result<Board> {
+    let plane = DataPlane::open(settings)?;
+    info!("data plane {}: {}", plane.kind(), plane.reason());
+    plane
+        .interfaces()
+        .for_each(|(address, interface)| info!("serving media at {address} on {interface}"));
+    Ok(Switchboard::new(plane, settings.limits))
+}
+
+fn restore(board: &mut Board, records: &Records, Clock { origin }: Clock) -> anyhow::Result<()> {
+    let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id");
+    let boot = boot.map_or_else(|_| origin.0.to_string(), |id| id.trim().into());
+    board.restore(records, Epoch { boot, origin }, now())?.iter().for_each(|loss| warn!("{loss}"));
+    info!("{} call(s) and {} leg(s) were stored", board.call_count(), board.leg_count());
+    Ok(())
+}
+
+fn start_sip(
+    sip: &Sip,
+    sockets: Sockets,
+    live: Live,
+    bell: Bell,
+) -> anyhow::Result<Option<(Stack, Receiver<Input>)>> {
+    let listeners = sockets.listeners();
+    if listeners.is_empty() {
+        return Ok(None);
+    }
+    listeners.iter().for_each(|own| info!("SIP listening on {} {}", own.transport, own.address));
+    let is_trusted = Box::new(move |ip| live.borrow().sip.trust.iter().any(|own| own.contains(ip)));
+    let settings = stack::Settings { is_trusted, max_rate: sip.max_rate, tls: sip.tls.clone() };
+    Ok(Some(Stack::start(sockets, settings, move || bell.ring())?))
 }
 
 fn clock() -> Clock {
@@ -75,12 +123,11 @@ fn clock() -> Clock {
     Clock { origin: Stamp::default() + since_epoch.saturating_sub(now().since(Time::default())) }
 }
 
-fn bind_sip(config: &Config) -> anyhow::Result<Sockets> {
+fn bind_sip(config: &Config, media: &[MediaAddress]) -> anyhow::Result<Sockets> {
     // A wildcard or a NAT's inside cannot be given to others; the media address can.
     let advertised = |address: SocketAddr| -> IpAddr {
         let ip = address.ip();
-        let mut media = config.dataplane.addresses.iter();
-        let own = media.find(|own| {
+        let own = media.iter().find(|own| {
             own.local == ip || (ip.is_unspecified() && own.local.is_ipv4() == ip.is_ipv4())
         });
         own.map_or(ip, |own| own.advertised)
@@ -90,6 +137,10 @@ fn bind_sip(config: &Config) -> anyhow::Result<Sockets> {
     for (key, &address) in (plain.iter().map(|own| ("sip_listen", own)))
         .chain(secure.iter().map(|own| ("sip_tls_listen", own)))
     {
+        // In a cluster, answers must come from the post, whatever other addresses the host has.
+        let post =
+            media.first().filter(|_| config.cluster.is_some() && address.ip().is_unspecified());
+        let address = post.map_or(address, |post| SocketAddr::new(post.local, address.port()));
         let ip = advertised(address);
         anyhow::ensure!(
             !ip.is_unspecified(),

@@ -6,6 +6,7 @@
 mod api;
 mod bed;
 mod client;
+mod cluster;
 mod configuration;
 mod conformance;
 mod decode;
@@ -35,6 +36,8 @@ enum Need {
     /// Namespaces, the kernel programs, and the right to load them.
     Kernel,
     Tshark,
+    /// And nftables.
+    Etcd,
     Captures,
     /// `tests/vm/run` has them.
     VlanDevices,
@@ -60,6 +63,10 @@ impl Need {
                 .output()
                 .err()
                 .map(|_| "tshark is not installed".into()),
+            Self::Etcd => Namespace::new()
+                .and_then(|host| host.run("etcd --version; etcdctl version; nft add table inet t"))
+                .err()
+                .map(|error| format!("{error:#}")),
             Self::VlanDevices => Namespace::new()
                 .and_then(|host| {
                     host.run("ip link add one type veth peer name two; ip link add link one name v1 type vlan id 1")
@@ -111,7 +118,7 @@ fn main() -> ExitCode {
     floorcast_rig::raise_descriptor_limit().unwrap();
     let in_ci = std::env::var_os("CI").is_some_and(|value| !value.is_empty() && value != "false");
     let mut suite = Suite { trials: Vec::new(), unmet: Vec::new() };
-    for need in [Need::Kernel, Need::Tshark, Need::Captures, Need::VlanDevices] {
+    for need in [Need::Kernel, Need::Tshark, Need::Etcd, Need::Captures, Need::VlanDevices] {
         if let Some(why) =
             need.lack().filter(|_| !in_ci || matches!(need, Need::Captures | Need::VlanDevices))
         {
@@ -122,6 +129,7 @@ fn main() -> ExitCode {
     let modules = [
         api::register,
         client::register,
+        cluster::register,
         configuration::register,
         conformance::register,
         decode::register,

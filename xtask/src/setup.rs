@@ -15,7 +15,7 @@ const COMPILER: [&str; 3] = ["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-de
 /// DPDK, and the compiler's library that bindgen reads its headers with.
 const DPDK: [&str; 4] = ["libdpdk-dev", "pkg-config", "libclang1-22", "libclang-common-22-dev"];
 /// What each tool is needed for, its package, and its program.
-const TOOLS: [(Need, &str, &str); 10] = [
+const TOOLS: [(Need, &str, &str); 13] = [
     (Need::Network, "iproute2", "ip"),
     (Need::Network, "ethtool", "ethtool"),
     (Need::Checkers, "tshark", "tshark"),
@@ -26,6 +26,9 @@ const TOOLS: [(Need, &str, &str); 10] = [
     // It has no program, and a whole path is found whatever the search path is.
     (Need::Checkers, "freediameter-extensions", "/usr/lib/freeDiameter/acl_wl.fdx"),
     (Need::Checkers, "openssl", "openssl"),
+    (Need::Checkers, "etcd-server", "etcd"),
+    (Need::Checkers, "etcd-client", "etcdctl"),
+    (Need::Checkers, "nftables", "nft"),
     (Need::Rtpengine, RTPENGINE, "rtpengine"),
 ];
 const RTPENGINE: &str = "rtpengine-daemon";

@@ -47,9 +47,15 @@ pub struct Reply {
 }
 
 impl Reply {
+    fn read(mut response: Response<Body>) -> anyhow::Result<Self> {
+        let text = response.body_mut().read_to_string()?;
+        let body = serde_json::from_str(&text).unwrap_or(Value::String(text));
+        Ok(Self { status: response.status().as_u16(), body })
+    }
+
     /// The body of a good answer, or the gateway's complaint.
     pub fn ok(self) -> anyhow::Result<Value> {
-        if self.status >= 400 {
+        if self.status >= 300 {
             bail!(
                 "the gateway refused ({}): {}",
                 self.status,
@@ -64,7 +70,8 @@ impl Api {
     /// `base` is `http://HOST:PORT`, or just `HOST:PORT`.
     pub fn new(base: &str, token: Option<String>) -> Self {
         let patience = Some(Duration::from_secs(30));
-        let config = Agent::config_builder().proxy(None).http_status_as_error(false);
+        let config =
+            Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
         let agent = config.timeout_connect(patience).timeout_recv_response(patience).build().into();
         let scheme = if base.contains("://") { "" } else { "http://" };
         Self { agent, base: format!("{scheme}{}", base.trim_end_matches('/')), token }
@@ -75,14 +82,23 @@ impl Api {
         Ok(Self::new(base, path.map(text::read).transpose()?.map(|token| token.trim().to_owned())))
     }
 
-    /// Makes a request.
+    /// Makes a request. A node of a cluster may send it on to another, token and all.
     pub fn send(&self, method: &str, path: &str, body: &str) -> anyhow::Result<Reply> {
-        let mut response = self.open(method, path, body)?;
-        let text = response.body_mut().read_to_string()?;
-        Ok(Reply {
-            status: response.status().as_u16(),
-            body: serde_json::from_str(&text).unwrap_or(Value::String(text)),
-        })
+        let response = self.open(method, path, body)?;
+        let location = response.headers().get("Location").and_then(|own| own.to_str().ok());
+        let is_as_safe =
+            |base: &&str| base.starts_with("https:") || !self.base.starts_with("https:");
+        match location.and_then(|own| own.strip_suffix(path)).filter(is_as_safe) {
+            Some(base) if response.status() == 307 => {
+                Self { base: base.into(), ..self.clone() }.send_here(method, path, body)
+            }
+            _ => Reply::read(response),
+        }
+    }
+
+    /// Makes a request of this very node.
+    pub fn send_here(&self, method: &str, path: &str, body: &str) -> anyhow::Result<Reply> {
+        Reply::read(self.open(method, path, body)?)
     }
 
     /// A `GET` that must succeed.

@@ -45,15 +45,30 @@ pub trait Record: Serialize + DeserializeOwned {
 
 /// The records of one kind that a store has, in the order of their keys.
 pub fn read<K: FromStr + Ord, V: Record>(records: &Records) -> Result<Vec<(K, V)>, Damage> {
-    let (prefix, mut rows) = (format!("{}/", V::TABLE), Vec::<(K, V)>::new());
-    for (whole, value) in records.range(prefix.clone()..) {
-        let Some(key) = whole.strip_prefix(&prefix) else { break };
-        let damage = |reason: String| Damage { key: whole.clone(), reason };
-        let key = key.parse().map_err(|_| damage("its key is not sound".into()))?;
-        rows.push((key, serde_json::from_slice(value).map_err(|why| damage(why.to_string()))?));
-    }
+    let prefix = format!("{}/", V::TABLE);
+    let own = records.range(prefix.clone()..).take_while(|(key, _)| key.starts_with(&prefix));
+    let rows = own.map(|(key, value)| Ok((key_in::<K, V>(key)?, row_in(key, value)?)));
+    let mut rows = rows.collect::<Result<Vec<_>, _>>()?;
     rows.sort_by(|(one, _), (other, _)| one.cmp(other));
     Ok(rows)
+}
+
+/// Those of some changes that are to records of one kind.
+pub fn decode<K: FromStr, V: Record>(changes: &[Change]) -> Result<Vec<(K, Option<V>)>, Damage> {
+    let prefix = format!("{}/", V::TABLE);
+    let decoded = changes.iter().filter(|(key, _)| key.starts_with(&prefix)).map(|(key, value)| {
+        Ok((key_in::<K, V>(key)?, value.as_ref().map(|value| row_in(key, value)).transpose()?))
+    });
+    decoded.collect()
+}
+
+fn key_in<K: FromStr, V: Record>(whole: &str) -> Result<K, Damage> {
+    let unsound = |_| Damage { key: whole.into(), reason: "its key is not sound".into() };
+    whole[V::TABLE.len() + 1..].parse().map_err(unsound)
+}
+
+fn row_in<V: Record>(key: &str, value: &[u8]) -> Result<V, Damage> {
+    serde_json::from_slice(value).map_err(|why| Damage { key: key.into(), reason: why.to_string() })
 }
 
 /// The change that stores a record, or removes one.

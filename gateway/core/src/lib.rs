@@ -11,6 +11,7 @@ mod error;
 pub mod event;
 pub mod exchange;
 pub mod floor;
+mod homes;
 mod id;
 pub mod ledger;
 pub mod plane;
@@ -22,6 +23,7 @@ pub mod value;
 pub mod view;
 
 pub use error::Error;
+pub use homes::Homes;
 pub use id::Id;
 pub use switchboard::{Epoch, Limits, Put, Switchboard, Unrestored};
 pub use time::{Clock, Stamp, Time};

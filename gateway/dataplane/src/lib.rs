@@ -22,6 +22,7 @@ mod socket;
 
 pub use floorcast_plan::Counter;
 pub use kernel::detach;
+pub use net::floating::FloatingAddress;
 pub use plane::{Counts, DataPlane, Side};
 pub use settings::{
     Choice, DpdkSettings, Kind, MediaAddress, Pinning, PortRange, Prefix, Settings, USUAL_PIN_DIR,

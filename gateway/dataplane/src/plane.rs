@@ -149,6 +149,11 @@ impl DataPlane {
         Ok(())
     }
 
+    /// Has the kernel programs leave every packet to the host, or take theirs again.
+    pub fn set_dormant(&self, is_dormant: bool) {
+        self.writer.set_dormant(is_dormant);
+    }
+
     /// Whether voice will go on when this is dropped.
     pub fn is_pinned(&self) -> bool {
         self.is_pinned

@@ -163,7 +163,7 @@ pub struct Link {
     pub mtu: Word,
     /// The TTL or hop limit of what leaves by it.
     pub ttl: Word,
-    /// Unless it is 0, what arrives is left to an earlier daemon's programs.
+    /// Unless it is 0, what arrives is left to an earlier daemon's programs, or to the host.
     pub dormant: Long,
 }
 

@@ -105,6 +105,15 @@ impl Hop {
         Some(Self { from, connection: None, to: Some(to) })
     }
 
+    /// The same way from one of `listeners`, if it was learnt on one that this gateway lacks.
+    pub(crate) fn by(&self, listeners: &[Listener]) -> Self {
+        let suited = listeners.iter().filter(|own| own.transport == self.from.transport);
+        let unlikeness = |own: &&Listener| {
+            (**own != self.from, own.address.is_ipv6() != self.from.address.is_ipv6())
+        };
+        Self { from: *suited.min_by_key(unlikeness).unwrap_or(&self.from), ..self.clone() }
+    }
+
     /// The way on to `uri`, for a dialog that began on this hop. A connection is kept.
     pub(crate) fn onward(&self, uri: &str, listeners: &[Listener]) -> Self {
         match locate(uri) {

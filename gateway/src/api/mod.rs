@@ -2,6 +2,7 @@
 
 mod bearers;
 mod calls;
+mod cluster;
 mod directory;
 mod dispatch;
 mod drain;
@@ -20,6 +21,7 @@ use axum::middleware::Next;
 use axum::response::Response;
 use axum::routing::{delete, get, post};
 use axum::{Router, middleware};
+use floorcast_cluster::Warden;
 use metrics_exporter_prometheus::PrometheusHandle;
 
 use self::problem::Problem;
@@ -27,11 +29,19 @@ pub use self::server::serve;
 use crate::config::Live;
 use crate::engine::Engine;
 
-pub fn router(engine: Engine, metrics: PrometheusHandle, config: Live) -> Router {
-    Router::new()
+/// In a cluster it needs the warden, and the port that the API has on every node.
+pub fn router(
+    engine: Engine,
+    metrics: PrometheusHandle,
+    config: Live,
+    cluster: Option<(Warden, u16)>,
+) -> Router {
+    let (warden, port) = cluster.unzip();
+    let mut routes = Router::new()
         .route("/readyz", get(status::ready))
         .route("/metrics", get(move |engine| status::metrics(engine, metrics)))
         .route("/v1/status", get(status::status))
+        .route("/v1/cluster", get(move || cluster::standing(warden)))
         .route("/v1/drain", get(drain::show).put(drain::start).delete(drain::stop))
         .route("/v1/events", get(events::follow))
         .route("/v1/calls", get(calls::list_calls))
@@ -73,18 +83,25 @@ pub fn router(engine: Engine, metrics: PrometheusHandle, config: Live) -> Router
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))
         .method_not_allowed_fallback(async || {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, "the route has no such method")
-        })
+        });
+    if let Some(port) = port {
+        routes =
+            routes.layer(middleware::from_fn_with_state((engine.clone(), port), cluster::redirect));
+    }
+    routes
         .layer(middleware::from_fn_with_state(config, guard::admit))
         .layer(middleware::from_fn(close_after_refusal))
         .with_state(engine)
 }
 
 /// A refusal may come before the body has been read, and the server then drops the connection. The
-/// client is told, so that it does not send its next request there.
+/// client is told, so that it does not send its next request there. A connection is also tied to
+/// the arbiter that there was when it began, so it ends when that has.
 async fn close_after_refusal(request: Request, next: Next) -> Response {
     let has_body = !request.body().is_end_stream();
     let mut response = next.run(request).await;
-    if has_body && response.status().is_client_error() {
+    let status = response.status();
+    if status == StatusCode::SERVICE_UNAVAILABLE || (has_body && !status.is_success()) {
         response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
     response

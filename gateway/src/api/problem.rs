@@ -57,7 +57,7 @@ impl From<Unserved> for Problem {
         let status = match why {
             Unserved::Busy => StatusCode::TOO_MANY_REQUESTS,
             Unserved::Unstorable(_) | Unserved::Unstored(_) => StatusCode::INSUFFICIENT_STORAGE,
-            Unserved::Stopped => StatusCode::SERVICE_UNAVAILABLE,
+            Unserved::Stopped | Unserved::Unshared(_) => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, why)
     }

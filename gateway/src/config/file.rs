@@ -12,13 +12,14 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 
-use super::{LIST_KEYS, Options, SipOptions};
+use super::{ClusterOptions, LIST_KEYS, Options, SipOptions};
 use crate::text;
 
 #[derive(Debug, Default)]
 pub(super) struct File {
     pub options: Options,
     pub sip: SipOptions,
+    pub cluster: ClusterOptions,
     pub declared: Declared,
     pub origin: Origin,
 }
@@ -60,7 +61,7 @@ pub(super) fn read(path: &Path) -> anyhow::Result<File> {
         }
     }
     // Paths in a file are relative to the file, wherever the daemon is started.
-    let File { options, sip, .. } = &mut file;
+    let File { options, sip, cluster, .. } = &mut file;
     let paths = [
         &mut options.api_token_file,
         &mut options.state_dir,
@@ -68,6 +69,10 @@ pub(super) fn read(path: &Path) -> anyhow::Result<File> {
         &mut sip.sip_tls_cert,
         &mut sip.sip_tls_key,
         &mut sip.sip_tls_ca,
+        &mut cluster.cluster_etcd_ca,
+        &mut cluster.cluster_etcd_cert,
+        &mut cluster.cluster_etcd_key,
+        &mut cluster.cluster_etcd_password_file,
     ];
     for relative in paths.into_iter().flatten() {
         *relative = path.parent().unwrap_or(path).join(&*relative);
@@ -138,6 +143,7 @@ impl Origin {
         let mut settings = self.settings(document)?;
         Ok(File {
             sip: self.section(&mut settings, "sip_")?,
+            cluster: self.section(&mut settings, "cluster_")?,
             options: self.section(&mut settings, "")?,
             declared: Declared { calls, users, groups },
             origin: Self::default(),

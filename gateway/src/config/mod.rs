@@ -1,5 +1,6 @@
 //! The settings of `floorcast run`, from its flags and its file.
 
+mod cluster;
 mod file;
 mod sip;
 
@@ -8,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use clap::Args;
+pub use cluster::Cluster;
 pub use file::{Declared, DeclaredCall, Origin};
 use floorcast_core::value::Bounded;
 use floorcast_core::{Error, Limits};
@@ -18,6 +20,7 @@ use serde::Deserialize;
 use serde::de::{DeserializeOwned, IntoDeserializer};
 pub use sip::Sip;
 
+use self::cluster::ClusterOptions;
 use self::file::File;
 use self::sip::SipOptions;
 use crate::text;
@@ -34,6 +37,8 @@ pub struct Arguments {
     options: Options,
     #[command(flatten)]
     sip: SipOptions,
+    #[command(flatten)]
+    cluster: ClusterOptions,
 }
 
 /// Each field is both a flag and a key of the file.
@@ -83,8 +88,15 @@ struct Options {
 }
 
 /// The keys that take a list, or one value in its place.
-const LIST_KEYS: [&str; 5] =
-    ["media_address", "allow_destination", "sip_listen", "sip_tls_listen", "sip_trust"];
+const LIST_KEYS: [&str; 7] = [
+    "media_address",
+    "allow_destination",
+    "sip_listen",
+    "sip_tls_listen",
+    "sip_trust",
+    "cluster_etcd",
+    "cluster_post",
+];
 
 /// The configuration as it was last read.
 pub type Live = tokio::sync::watch::Receiver<std::sync::Arc<Config>>;
@@ -96,13 +108,16 @@ pub struct Config {
     pub api_token: Option<String>,
     pub state_dir: Option<PathBuf>,
     pub sip: Sip,
+    pub cluster: Option<Cluster>,
     pub declared: Declared,
     pub origin: Origin,
 }
 
 impl Config {
-    pub fn load(Arguments { config, options: flags, sip }: Arguments) -> anyhow::Result<Self> {
-        let File { options: file, sip: sip_in_file, declared, origin } =
+    pub fn load(
+        Arguments { config, options: flags, sip, cluster }: Arguments,
+    ) -> anyhow::Result<Self> {
+        let File { options: file, sip: sip_in_file, cluster: cluster_in_file, declared, origin } =
             config.as_deref().map(file::read).transpose()?.unwrap_or_default();
         for address in file.media_address.iter().filter(|_| flags.media_address.is_empty()) {
             address.check().map_err(|why| {
@@ -121,8 +136,24 @@ impl Config {
             api_listen.ip().is_loopback() || api_token.is_some(),
             "api_listen: {api_listen} is not loopback, so the API needs a token; put one in a file and set api_token_file"
         );
+        let cluster = Cluster::merge(cluster, cluster_in_file)?;
+        if let Some(cluster) = &cluster {
+            ensure!(
+                flags.media_address.is_empty() && file.media_address.is_empty(),
+                "media_address: a node of a cluster serves the `cluster_post` that it holds"
+            );
+            ensure!(
+                flags.state_dir.is_some() || file.state_dir.is_some(),
+                "a cluster's node needs a state_dir"
+            );
+            ensure!(
+                cluster.posts.len() == 1 || api_listen.ip().is_unspecified(),
+                "api_listen: requests are redirected to each post's address, so listen on all, as in 0.0.0.0:{API_PORT}"
+            );
+        }
+        let own = cluster.iter().map(|cluster| cluster.listen.ip().into()).collect();
         let addresses =
-            first_filled([flags.media_address, file.media_address, vec![LOOPBACK.into()]]);
+            first_filled([flags.media_address, file.media_address, own, vec![LOOPBACK.into()]]);
         let state_dir = flags.state_dir.or(file.state_dir);
         let pin_dir = flags.pin_dir.or(file.pin_dir).unwrap_or(USUAL_PIN_DIR.into());
         let dataplane = Settings {
@@ -154,6 +185,7 @@ impl Config {
             api_token,
             state_dir,
             sip: Sip::merge(sip, sip_in_file)?,
+            cluster,
             declared,
             origin,
         })

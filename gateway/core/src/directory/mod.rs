@@ -2,6 +2,7 @@
 
 mod batch;
 mod group;
+mod shared;
 mod user;
 
 use std::collections::HashMap;

@@ -12,7 +12,7 @@ use super::call::call_of;
 use super::{Exchange, Output, Reason};
 use crate::Stamp;
 use crate::event::Happening;
-use crate::ledger::{Change, Damage, Record, Records, Table};
+use crate::ledger::{self, Change, Damage, Record, Records, Table};
 use crate::plane::Plane;
 use crate::value::Name;
 
@@ -169,6 +169,13 @@ impl<P: Plane> Exchange<P> {
         for user in self.directory.users("").map(|(name, _)| name.clone()).collect::<Vec<_>>() {
             self.affiliations.replace(&user, &self.granted(&user));
         }
+    }
+
+    pub(super) fn absorb_affiliations(&mut self, changes: &[Change]) -> Result<(), Damage> {
+        for (user, theirs) in ledger::decode::<Name, Wishes>(changes)? {
+            self.wish(&user, |wishes| *wishes = theirs.unwrap_or_default());
+        }
+        Ok(())
     }
 
     /// The directory has changed.

@@ -64,6 +64,7 @@ impl<P: Plane> Exchange<P> {
 
     /// The group through which a user may take part in what `dialled` does.
     pub(super) fn home_of(&self, user: &Name, dialled: &Name) -> Result<Name, Reason> {
+        self.check_at_home(dialled)?;
         let serving = self.directory.serving(dialled);
         let member = |group| self.directory.member(group, user);
         let (home, _) = member(dialled).or_else(|| member(serving)).ok_or(Reason::NotMember)?;

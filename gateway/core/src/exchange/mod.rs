@@ -22,6 +22,7 @@ mod request;
 mod review;
 mod seating;
 mod session;
+mod sharing;
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::Duration;
@@ -45,7 +46,7 @@ use crate::ledger::{Change, Damage, Records, Table};
 use crate::plane::Plane;
 use crate::spec::Latch;
 use crate::value::Name;
-use crate::{Clock, Stamp, Switchboard, Time};
+use crate::{Clock, Homes, Stamp, Switchboard, Time};
 
 /// What holds for every user and group (TS 23.179, B.5).
 #[derive(Debug, Clone)]
@@ -60,6 +61,8 @@ pub struct Rules {
     pub private_hang_time: Option<Duration>,
     /// The longest private call.
     pub private_max_duration: Option<Duration>,
+    /// In a cluster, which post does what.
+    pub homes: Homes,
 }
 
 impl Default for Rules {
@@ -70,6 +73,7 @@ impl Default for Rules {
             ring_time: Duration::from_secs(30),
             private_hang_time: Some(Duration::from_secs(30)),
             private_max_duration: None,
+            homes: Homes::default(),
         }
     }
 }

@@ -35,7 +35,8 @@ impl<P: Plane> Exchange<P> {
                 self.invite_members(&call);
             }
         }
-        for (name, before) in named.iter().zip(before) {
+        let is_announcer = self.rules.homes.of_directory().is_none();
+        for (name, before) in named.iter().zip(before).filter(|_| is_announcer) {
             self.announce_regrouping(name, before);
         }
         Ok(())

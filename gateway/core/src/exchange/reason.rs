@@ -71,6 +71,8 @@ pub enum Reason {
     Left,
     #[error("removed by the operator")]
     Removed,
+    #[error("the server at {0} controls this")]
+    Elsewhere(std::net::IpAddr),
 }
 
 impl From<Error> for Reason {

@@ -27,6 +27,9 @@ impl<P: Plane> Exchange<P> {
         if !self.enabled_user(user)?.may(Right::Regroup) {
             return Err(Reason::Lacks(Right::Regroup));
         }
+        if let Some(post) = self.rules.homes.of_directory() {
+            return Err(Reason::Elsewhere(post));
+        }
         let find = |id: &Id| {
             let name = self.directory.group_named_by(id).ok_or(Reason::UnknownGroup)?;
             self.directory.group(name).map(|group| (name, group)).ok_or(Reason::UnknownGroup)
@@ -91,6 +94,7 @@ impl<P: Plane> Exchange<P> {
     }
 
     fn transfer(&mut self, id: SessionId, from: &Name, group: &Name) -> Result<(), Reason> {
+        self.check_at_home(group)?;
         let to = call_of(group);
         let source = self.calls.get(from).ok_or(Reason::NoSuchCall)?.clone();
         if self.calls.get(&to).is_none() {

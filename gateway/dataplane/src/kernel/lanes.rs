@@ -1,7 +1,7 @@
 //! The daemon's way into the pump's queues, for floor messages.
 
 use std::collections::HashMap;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsFd;
 use std::sync::atomic::Ordering;
 
 use aya::Ebpf;
@@ -11,8 +11,7 @@ use floorcast_core::Time;
 use floorcast_plan::MILLISECOND;
 use floorcast_plan::job::{Envelope, Job, MAX_PAYLOAD};
 use floorcast_plan::pump::{BATON_LIFETIME, Door, LANE_DEPTH, MAX_LANES, TOKEN_LEN, Token};
-use nix::sys::socket::{LinkAddr, SockaddrLike, bind};
-use socket2::{Domain, Socket, Type};
+use socket2::Socket;
 
 use super::maps;
 use super::veth::PumpPair;
@@ -71,7 +70,7 @@ impl Lanes {
             lanes: queues.into_iter().map(lane).collect::<Result<_, _>>().doing("use a lane")?,
             doors: Table::new(maps::array_fd(programs, "DOORS"), MAX_LANES as u32)
                 .doing("map the lanes")?,
-            knocker: knocker(pair.near.index).doing("open a packet socket")?,
+            knocker: pair.near.frame_sender().doing("open a packet socket")?,
         })
     }
 
@@ -136,17 +135,4 @@ impl Lanes {
         // If this is lost, `tend` repeats it.
         _ = self.knocker.send(&frame);
     }
-}
-
-/// A packet socket with protocol 0, which receives nothing.
-fn knocker(ifindex: u32) -> std::io::Result<Socket> {
-    let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
-    // SAFETY: all zeros is a value of this C structure.
-    let mut address: libc::sockaddr_ll = unsafe { std::mem::zeroed() };
-    address.sll_family = libc::AF_PACKET as u16;
-    address.sll_ifindex = ifindex as i32;
-    // SAFETY: the pointer is to a whole `sockaddr_ll`.
-    let address = unsafe { LinkAddr::from_raw((&raw const address).cast(), None) };
-    bind(socket.as_raw_fd(), &address.ok_or(std::io::ErrorKind::InvalidInput)?)?;
-    Ok(socket)
 }

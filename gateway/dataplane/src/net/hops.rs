@@ -13,7 +13,7 @@ use std::time::Duration;
 use floorcast_core::Time;
 use netlink_packet_route::RouteNetlinkMessage as Message;
 
-use super::interface::Interface;
+use super::interface::{Interface, address_in};
 use super::netlink::Netlink;
 use super::route::{self, Hop, Neighbour, Route};
 
@@ -82,6 +82,8 @@ pub struct Hops {
     /// When each unresolved hop is next solicited.
     solicitations: BTreeSet<(Time, Hop)>,
     interfaces: HashMap<u32, Interface>,
+    /// The host's addresses that there has been news of, by interface.
+    addresses: BTreeSet<(u32, Option<IpAddr>)>,
 }
 
 impl Hops {
@@ -107,6 +109,7 @@ impl Hops {
             trips_by_hop: BTreeSet::new(),
             outdated: BTreeSet::new(),
             sweep: Sweep::default(),
+            addresses: BTreeSet::new(),
             solicitations: BTreeSet::new(),
             interfaces: interfaces.map(|interface| (interface.index, interface)).collect(),
         })
@@ -160,6 +163,7 @@ impl Hops {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
                 Err(_) => {
                     self.sweep.is_wanted = true;
+                    self.addresses.clear();
                     for interface in Interface::all(&mut self.netlink).unwrap_or_default() {
                         self.note_interface(interface, &mut changes);
                     }
@@ -196,6 +200,14 @@ impl Hops {
                         from.map(|(trip, _)| trip).take_while(|trip| prefix.contains(&trip.remote)),
                     );
                 }
+            }
+            Message::NewAddress(address) => {
+                // The same news comes each time that an address's lifetime is renewed.
+                self.sweep.is_wanted |= self.addresses.insert(address_in(&address));
+            }
+            Message::DelAddress(address) => {
+                self.addresses.remove(&address_in(&address));
+                self.sweep.is_wanted = true;
             }
             Message::NewLink(link) => self.note_interface(link.into(), changes),
             Message::DelLink(link) => {

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::os::fd::AsRawFd;
 
 use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::RouteNetlinkMessage as Message;
@@ -10,6 +11,8 @@ use netlink_packet_route::link::{
     InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
     LinkXdp,
 };
+use nix::sys::socket::{LinkAddr, SockaddrLike, bind};
+use socket2::{Domain, Socket, Type};
 
 use super::netlink::Netlink;
 use crate::{Doing, Unavailable};
@@ -53,19 +56,12 @@ impl Interface {
 
     /// The interface that has `address`, if any does.
     pub fn holding(netlink: &mut Netlink, address: IpAddr) -> io::Result<Option<Self>> {
-        let holds = |message: &AddressMessage| {
-            let local = message.attributes.iter().filter_map(|attribute| match attribute {
-                AddressAttribute::Local(ip) => Some((true, *ip)),
-                AddressAttribute::Address(ip) => Some((false, *ip)),
-                _ => None,
-            });
-            // Where both are given, `Address` is the far end of a point-to-point link.
-            local.max().is_some_and(|(_, ip)| ip == address)
-        };
         let addresses =
             netlink.request(Message::GetAddress(AddressMessage::default()), NLM_F_DUMP)?;
         let index = addresses.iter().find_map(|message| match message {
-            Message::NewAddress(message) if holds(message) => Some(message.header.index),
+            Message::NewAddress(message) if address_in(message).1 == Some(address) => {
+                Some(message.header.index)
+            }
             _ => None,
         });
         // All of 127.0.0.0/8 is on the loopback interface, which is always the first.
@@ -108,6 +104,19 @@ impl Interface {
         let name = self.name.bytes().take(libc::IFNAMSIZ - 1);
         request.ifr_name.iter_mut().zip(name).for_each(|(to, byte)| *to = byte as _);
         request
+    }
+
+    /// A packet socket with protocol 0, which receives nothing.
+    pub fn frame_sender(&self) -> io::Result<Socket> {
+        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
+        // SAFETY: all zeros is a value of this C structure.
+        let mut address: libc::sockaddr_ll = unsafe { std::mem::zeroed() };
+        address.sll_family = libc::AF_PACKET as u16;
+        address.sll_ifindex = self.index as i32;
+        // SAFETY: the pointer is to a whole `sockaddr_ll`.
+        let address = unsafe { LinkAddr::from_raw((&raw const address).cast(), None) };
+        bind(socket.as_raw_fd(), &address.ok_or(io::ErrorKind::InvalidInput)?)?;
+        Ok(socket)
     }
 
     fn one(netlink: &mut Netlink, query: LinkMessage) -> io::Result<Self> {
@@ -163,6 +172,17 @@ impl From<LinkMessage> for Interface {
         interface.vlan = vlan_id.zip(lower).filter(|_| !lower_is_elsewhere);
         interface
     }
+}
+
+/// The interface that a message is about, and the host's address there.
+pub fn address_in(message: &AddressMessage) -> (u32, Option<IpAddr>) {
+    let local = message.attributes.iter().filter_map(|attribute| match attribute {
+        AddressAttribute::Local(ip) => Some((true, *ip)),
+        AddressAttribute::Address(ip) => Some((false, *ip)),
+        _ => None,
+    });
+    // Where both are given, `Address` is the far end of a point-to-point link.
+    (message.header.index, local.max().map(|(_, ip)| ip))
 }
 
 fn dot1q_id(info: &LinkInfo) -> Option<u16> {

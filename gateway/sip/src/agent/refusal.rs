@@ -1,6 +1,7 @@
 //! The status and the Warning for each way of saying no (TS 24.379, 4.4).
 
 use std::fmt::Display;
+use std::net::IpAddr;
 
 use floorcast_core::directory::Right;
 use floorcast_core::exchange::Reason;
@@ -14,11 +15,13 @@ pub struct Refusal {
     status: u16,
     warning: Option<String>,
     header: Option<(&'static str, String)>,
+    /// The post of the cluster to ask instead.
+    post: Option<IpAddr>,
 }
 
 impl Refusal {
     pub fn bare(status: u16) -> Self {
-        Self { status, warning: None, header: None }
+        Self { status, warning: None, header: None, post: None }
     }
 
     pub fn new(status: u16, warning: impl Display) -> Self {
@@ -30,7 +33,13 @@ impl Refusal {
     }
 
     pub fn response(self, reply: &Reply) -> Message {
-        let response = warn(reply.status(self.status), reply, self.warning);
+        let contact = self.post.map(|post| {
+            let mut listener = reply.back.from;
+            listener.address.set_ip(post);
+            format!("<{}>", listener.uri("mcptt"))
+        });
+        let response =
+            warn(reply.status(self.status), reply, self.warning).with_any("Contact", contact);
         self.header.into_iter().fold(response, |response, (name, value)| response.with(name, value))
     }
 }
@@ -76,6 +85,7 @@ fn codes(reason: &Reason) -> (u16, Option<u16>) {
         Busy => return (486, None),
         Replaced | Left => return (487, None),
         Media(_) => return (488, None),
+        Elsewhere(_) => return (302, None),
         Overloaded => return (503, None),
         TooFewAnswers | Unreachable | HangTime | MaxDuration | Alone | BroadcastOver | Removed => {
             return (480, None);
@@ -87,7 +97,11 @@ fn codes(reason: &Reason) -> (u16, Option<u16>) {
 impl From<Reason> for Refusal {
     fn from(reason: Reason) -> Self {
         let refusal = Self::new(codes(&reason).0, worded(&reason));
-        if reason == Reason::Overloaded { refusal.with("Retry-After", 1) } else { refusal }
+        match reason {
+            Reason::Overloaded => refusal.with("Retry-After", 1),
+            Reason::Elsewhere(post) => Self { post: Some(post), ..refusal },
+            _ => refusal,
+        }
     }
 }
 

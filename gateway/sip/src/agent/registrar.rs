@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use floorcast_core::exchange::Reason;
-use floorcast_core::ledger::Record;
+use floorcast_core::ledger::{self, Change, Damage, Record};
 use floorcast_core::plane::Plane;
 use floorcast_core::value::Name;
 use floorcast_core::{Id, Stamp};
@@ -86,6 +86,21 @@ impl<P: Plane> Server<'_, P> {
         Ok(Some(reply.status(200).with_any("Contact", contact).with_any("Expires", expires)))
     }
 
+    /// Takes in where another post of the cluster has learnt that users are.
+    pub fn absorb(&mut self, changes: &[Change]) -> Result<(), Damage> {
+        for (key, reach) in ledger::decode::<String, Reach>(changes)? {
+            let is_present = reach.is_some();
+            match reach {
+                Some(reach) => self.agent.reaches.insert(key.clone(), reach),
+                None => self.agent.reaches.remove(&key),
+            };
+            if let Some(user) = key.parse().ok().filter(|_| is_present) {
+                self.exchange.handle_presence(&user);
+            }
+        }
+        Ok(())
+    }
+
     /// A user who is not registered here is reached by the way that they last came.
     pub(super) fn learn_reach(&mut self, user: &Name, request: &Incoming) {
         let is_proxied = request.is_trusted && request.message.list("Via").nth(1).is_some();
@@ -93,7 +108,11 @@ impl<P: Plane> Server<'_, P> {
             Reach { hop: request.back.clone(), binding: None, is_direct: !request.is_trusted };
         for key in [user.as_str()].into_iter().chain(is_proxied.then_some(PROXY)) {
             let known = self.agent.reaches.get(key);
-            if known.is_none_or(|known| known.binding.is_none() && *known != reach) {
+            let differs = |known: &Reach| {
+                (known.hop.by(&self.agent.settings.listeners), known.is_direct)
+                    != (reach.hop.clone(), reach.is_direct)
+            };
+            if known.is_none_or(|known| known.binding.is_none() && differs(known)) {
                 self.agent.reaches.insert(key.into(), reach.clone());
             }
         }
@@ -131,8 +150,8 @@ impl<P: Plane> Server<'_, P> {
         let (tag, call_id) = (self.agent.tokens.token(), self.agent.tokens.token());
         let remote = format!("<{}>", to.map_or_else(|| identity.clone(), Id::escaped));
         let target = reach.binding.map_or(identity, |(contact, _)| contact);
-        let dialog =
-            Dialog::begin(call_id, format!("{sender};tag={tag}"), remote, target, reach.hop);
+        let hop = reach.hop.by(&self.agent.settings.listeners);
+        let dialog = Dialog::begin(call_id, format!("{sender};tag={tag}"), remote, target, hop);
         Some((tag, dialog.routed(route).pinned(reach.is_direct)))
     }
 }

@@ -8,6 +8,7 @@ mod identity;
 mod lab;
 mod messages;
 mod plane;
+mod posts;
 mod pre_established;
 mod private_calls;
 mod regrouping;

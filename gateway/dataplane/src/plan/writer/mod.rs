@@ -103,6 +103,10 @@ impl Writer {
         ]
     }
 
+    pub fn set_dormant(&self, is_dormant: bool) {
+        self.memory.links.iter().for_each(|link| link.dormant.set(is_dormant.into()));
+    }
+
     pub fn put_call(&mut self, id: CallId, spec: &CallSpec, ssrc: u32, now: Time) {
         let entry = self.calls.entry(id).or_insert_with(|| CallEntry {
             index: self.call_pool.take(now),

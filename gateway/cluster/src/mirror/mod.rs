@@ -1,0 +1,93 @@
+//! A post's records in etcd: its own, for a successor, and those that all posts share.
+
+mod follower;
+mod traffic;
+mod writer;
+
+use std::sync::{Arc, Mutex};
+
+use floorcast_core::ledger::{Change, Records};
+use floorcast_store::{Journal, Waiter};
+
+use self::follower::Follower;
+use self::traffic::Traffic;
+use self::writer::Writer;
+use crate::etcd::{Entry, LENGTHY};
+use crate::{Error, Etcd, Tenure, is_shared, keys, lock};
+
+/// What etcd has for a post.
+#[derive(Debug)]
+pub struct Stock {
+    /// Its own records and the shared ones, under the keys that the store uses.
+    pub records: Records,
+    follower: Follower,
+    tenure: Tenure,
+}
+
+/// Writes a post's changes to etcd, and collects those that other posts make to shared records.
+#[derive(Debug)]
+pub struct Mirror {
+    journal: Arc<Journal>,
+    traffic: Arc<Mutex<Traffic>>,
+}
+
+impl Stock {
+    /// Reads it.
+    pub fn read(etcd: &Etcd, tenure: Tenure) -> Result<Self, Error> {
+        let mut follower = Follower::new(etcd.clone());
+        let (own, _) = etcd.range(&keys::records_of(tenure.post), LENGTHY)?;
+        let record = |Entry { key, value, .. }| Some((key, value?));
+        let records = own.into_iter().chain(follower.catch_up()?).filter_map(record).collect();
+        Ok(Self { records, follower, tenure })
+    }
+}
+
+impl Mirror {
+    /// Makes etcd's copy the same as `records`, and goes on from there. `wake` is called when
+    /// [`take`](Self::take) may have something.
+    pub fn start(
+        Stock { records: remote, follower, tenure }: Stock,
+        records: &Records,
+        wake: impl Fn() + Send + Clone + 'static,
+    ) -> std::io::Result<Self> {
+        let traffic = Arc::new(Mutex::new(Traffic::default()));
+        let etcd = follower.etcd.clone();
+        let writer =
+            Writer { etcd, tenure, traffic: traffic.clone(), wake: Box::new(wake.clone()) };
+        let inbox = Arc::downgrade(&traffic);
+        std::thread::Builder::new()
+            .name("follower".into())
+            .spawn(move || follower.run(&inbox, wake))?;
+        let mirror = Self { journal: Arc::new(Journal::start(writer)?), traffic };
+        let gone =
+            remote.keys().filter(|&key| !records.contains_key(key)).map(|key| (key.clone(), None));
+        let differing = records.iter().filter(|&(key, value)| remote.get(key) != Some(value));
+        mirror.submit(
+            differing.map(|(key, value)| (key.clone(), Some(value.clone()))).chain(gone).collect(),
+        );
+        Ok(mirror)
+    }
+
+    /// Queues changes. While etcd fails they are kept, and written when it works again.
+    pub fn submit(&self, changes: Vec<Change>) {
+        let shared = changes.iter().filter(|(key, _)| is_shared(key));
+        shared.for_each(|change| lock(&self.traffic).sending(change));
+        self.journal.submit(changes, Vec::new());
+    }
+
+    /// Has a waiter wait for etcd too, unless that is failing.
+    pub fn delay(&self, waiter: Waiter) -> Waiter {
+        let journal = self.journal.clone();
+        Box::new(move |stored| journal.submit(Vec::new(), vec![Box::new(|_| waiter(stored))]))
+    }
+
+    /// What other posts have changed since the last call.
+    pub fn take(&self) -> Vec<Change> {
+        lock(&self.traffic).take()
+    }
+
+    /// Why changes are not reaching etcd, if they are not.
+    pub fn failure(&self) -> Option<Error> {
+        self.journal.failure()
+    }
+}

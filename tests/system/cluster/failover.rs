@@ -1,0 +1,217 @@
+//! A node fails, or is cut off, or loses etcd.
+
+use std::net::Ipv4Addr;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use floorcast_client::capture::Datagram;
+use floorcast_rig::{Member, Network, Tap, eventually, rtp};
+use floorcast_wire::floor::{self, Kind};
+use nix::sys::signal::{SIGKILL, SIGTERM};
+use serde_json::json;
+
+use super::lan::{Lan, PLAIN_ETCD};
+use crate::bed::{burst, relay};
+use crate::{BINARY, Outcome, tests};
+
+tests! {
+    a_standby_takes_the_address_the_calls_and_the_floor_of_a_dead_host [Kernel, Etcd],
+    an_ipv6_post_moves_too_and_a_daemon_that_is_alone_restarts_in_place [Kernel, Etcd],
+    a_node_that_is_cut_off_stops_granting_before_its_successor_starts [Kernel, Etcd],
+    without_etcd_calls_go_on_and_their_changes_reach_it_later [Kernel, Etcd],
+    a_post_with_no_heir_waits_for_the_operator [Kernel, Etcd],
+}
+
+const POSTS: [&str; 2] = ["198.18.0.10", "198.18.0.11"];
+
+/// Nodes 0 and 1 hold the posts, and node 2 stands by.
+fn three_nodes() -> anyhow::Result<Lan> {
+    let mut lan = Lan::new(&POSTS)?;
+    (0..3).try_for_each(|_| lan.add_node())?;
+    Ok(lan)
+}
+
+fn unplug(lan: &mut Lan, index: usize) -> Outcome {
+    lan.nodes[index].gateway.end(SIGKILL)?;
+    lan.nodes[index].host.run("ip link set gw0 down").map(drop)
+}
+
+/// Talks until a node has forwarded voice, and it is heard. Prints the longest silence.
+fn until_heard_through(lan: &Lan, index: usize, talker: &Member, listener: &Member) -> Outcome {
+    let (mut sequence, mut heard, mut gap) = (0, Instant::now(), Duration::ZERO);
+    eventually("the voice is back", || {
+        sequence += 1;
+        // A host that has no address for a moment may refuse it.
+        _ = talker.say(&rtp(1, sequence));
+        std::thread::sleep(Duration::from_millis(5));
+        if listener.unheard()?.is_empty() {
+            return Ok(None);
+        }
+        (gap, heard) = (gap.max(heard.elapsed()), Instant::now());
+        Ok(lan.nodes[index].gateway.count(None, "sent/voice").ok().filter(|&sent| sent > 0))
+    })?;
+    println!("voice was away for {gap:?}");
+    Ok(())
+}
+
+fn a_standby_takes_the_address_the_calls_and_the_floor_of_a_dead_host() -> Outcome {
+    let mut lan = three_nodes()?;
+    let (call, other) = (lan.call_at(0)?, lan.call_at(1)?);
+    let (alice, bob) = (
+        lan.join(0, &call, "alice", json!({}))?,
+        lan.join(0, &call, "bob", json!({"queueing": true}))?,
+    );
+    alice.expect(Kind::Idle)?;
+    alice.take_floor()?;
+    bob.press()?;
+    bob.expect(Kind::QueuePositionInfo)?;
+    let late = lan.join(0, &call, "late", json!({}))?;
+
+    unplug(&mut lan, 0)?;
+    until_heard_through(&lan, 2, &alice, &bob)?;
+    alice.release()?;
+    bob.expect(Kind::Granted)?;
+    late.unheard()?;
+    relay(&bob, [&alice, &late], &burst(2, 0..5))?;
+    lan.nodes[1].gateway.get(&format!("/v1/calls/{other}"))?;
+
+    lan.nodes[0].host.run("ip link set gw0 up")?;
+    lan.nodes[0].gateway = lan.launch(&lan.nodes[0].host, 0)?;
+    lan.await_place(0)?;
+    assert_eq!(lan.send(0, "GET", "/readyz", json!({}))?.status, 503);
+    let left = lan.nodes[0].host.run("ip address")?;
+    assert!(!left.contains("xdp") && !left.contains(POSTS[0]), "{left}");
+    Ok(())
+}
+
+fn an_ipv6_post_moves_too_and_a_daemon_that_is_alone_restarts_in_place() -> Outcome {
+    let mut lan = Lan::new(&["2001:db8::10"])?;
+    lan.add_node()?;
+    let call = lan.call_at(0)?;
+    let [alice, bob] = ["alice", "bob"].map(|name| {
+        lan.join_from(&lan.hub, Network::CLIENT6, (0, &call), name, json!({})).unwrap()
+    });
+    alice.expect(Kind::Idle)?;
+    alice.take_floor()?;
+    lan.nodes[0].gateway.end(SIGTERM)?;
+    relay(&alice, [&bob], &burst(1, 0..5))?;
+    lan.nodes[0].gateway = lan.launch(&lan.nodes[0].host, 0)?;
+    lan.await_place(0)?;
+    assert_eq!(lan.nodes[0].gateway.get("/v1/cluster")?["tenure"]["epoch"], 1);
+    assert!(lan.nodes[0].gateway.log().contains("an earlier daemon's programs are forwarding"));
+
+    // This time the host stays up, and its programs with it.
+    lan.add_node()?;
+    lan.nodes[0].gateway.end(SIGKILL)?;
+    until_heard_through(&lan, 1, &alice, &bob)
+}
+
+/// When each Floor Granted left a node, as its port of the bridge saw.
+fn grants(tap: &Tap, node: u8) -> Vec<Duration> {
+    let sent = tap.frames().into_iter().filter(|(_, frame)| frame[6..12] == [2, 0, 0, 0, 1, node]);
+    let datagrams = sent.filter_map(|(time, frame)| Datagram::of_ethernet(time, &frame));
+    let is_grant = |own: &Datagram| {
+        floor::messages(&own.payload).flatten().any(|own| own.kind == Kind::Granted)
+    };
+    datagrams.filter(is_grant).map(|own| own.time).collect()
+}
+
+fn a_node_that_is_cut_off_stops_granting_before_its_successor_starts() -> Outcome {
+    let lan = three_nodes()?;
+    let (call, contested) = (lan.call_at(0)?, lan.call_at(0)?);
+    let [alice, bob] = ["alice", "bob"].map(|name| lan.join(0, &call, name, json!({})).unwrap());
+    alice.expect(Kind::Idle)?;
+    alice.take_floor()?;
+    // One contender follows the address. The other goes on sending to the host that had it.
+    let stubborn = lan.host(9)?;
+    stubborn.run(&format!("ip neighbour add {} lladdr 2:0:0:0:1:1 dev gw0", POSTS[0]))?;
+    let contenders = [
+        lan.join(0, &contested, "follower", json!({}))?,
+        lan.join_from(
+            &stubborn,
+            Ipv4Addr::new(198, 18, 1, 9).into(),
+            (0, &contested),
+            "stubborn",
+            json!({}),
+        )?,
+    ];
+    let (old, new) = (Tap::open(&lan.hub, "port1")?, Tap::open(&lan.hub, "port3")?);
+    let (mut before, mut after, is_over) = (Vec::new(), Vec::new(), AtomicBool::new(false));
+
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for contender in contenders
+                .iter()
+                .cycle()
+                .take(20_000)
+                .take_while(|_| !is_over.load(Ordering::SeqCst))
+            {
+                _ = contender.press().and_then(|()| contender.release());
+                std::thread::sleep(Duration::from_millis(3));
+            }
+        });
+        let mut cut = || {
+            let have_ten = |tap, node, seen: &mut Vec<_>| {
+                seen.extend(grants(tap, node));
+                Ok((seen.len() >= 10).then_some(()))
+            };
+            eventually("the holder grants", || have_ten(&old, 1, &mut before))?;
+            lan.nodes[0].host.run(
+                "nft add table inet cut; nft add chain inet cut out '{ type filter hook output priority 0; }'
+                 nft add rule inet cut out tcp dport 2379 drop; nft add rule inet cut out udp dport 7381 drop",
+            )?;
+            until_heard_through(&lan, 2, &alice, &bob)?;
+            eventually("the successor grants", || have_ten(&new, 3, &mut after))
+        };
+        let outcome = cut();
+        is_over.store(true, Ordering::SeqCst);
+        outcome
+    })?;
+    before.extend(grants(&old, 1));
+    let (last, first) = (before.iter().max().unwrap(), after.iter().min().unwrap());
+    assert!(last < first, "the old node granted {:?} after the new one", *last - *first);
+    println!("nobody granted for {:?}", *first - *last);
+
+    lan.nodes[0].host.run("nft delete table inet cut")?;
+    eventually("it knows", || {
+        Ok(lan.nodes[0].gateway.log().contains("standing by\n").then_some(()))
+    })?;
+    lan.await_place(0)
+}
+
+fn without_etcd_calls_go_on_and_their_changes_reach_it_later() -> Outcome {
+    let mut lan = three_nodes()?;
+    lan.stop_etcd();
+    // Longer than the lease lasts.
+    std::thread::sleep(Duration::from_secs(2));
+    let call = lan.call_at(0)?;
+    let [alice, bob] = ["alice", "bob"].map(|name| lan.join(0, &call, name, json!({})).unwrap());
+    alice.expect(Kind::Idle)?;
+    alice.take_floor()?;
+    relay(&alice, [&bob], &burst(1, 0..5))?;
+    let put_user = |lan: &Lan| lan.send(0, "PUT", "/v1/users/ann", json!({"id": "sip:ann@test"}));
+    let refusal = put_user(&lan)?;
+    assert!(refusal.status == 503 && refusal.body.to_string().contains("etcd"), "{refusal:?}");
+
+    lan.start_etcd(PLAIN_ETCD, "")?;
+    eventually("etcd is in use again", || Ok((put_user(&lan)?.status == 201).then_some(())))?;
+    assert_eq!(lan.nodes[0].gateway.get("/v1/cluster")?["tenure"]["epoch"], 1);
+    unplug(&mut lan, 0)?;
+    until_heard_through(&lan, 2, &alice, &bob)
+}
+
+fn a_post_with_no_heir_waits_for_the_operator() -> Outcome {
+    let mut lan = Lan::new(&POSTS[..1])?;
+    lan.add_node()?;
+    let call = lan.call_at(0)?;
+    let evict = format!("{BINARY} evict {} {}", POSTS[0], lan.settings(0));
+    assert!(lan.hub.run(&evict).unwrap_err().to_string().contains("held by a running node"));
+
+    unplug(&mut lan, 0)?;
+    lan.nodes[0].host = lan.host(2)?;
+    lan.nodes[0].gateway = lan.launch(&lan.nodes[0].host, 1)?;
+    assert!(lan.hub.run(&evict)?.contains("was 198.18.1.1:7381's"));
+    assert!(lan.nodes[0].gateway.log().contains("standing by"));
+    lan.await_place(0)?;
+    lan.nodes[0].gateway.get(&format!("/v1/calls/{call}")).map(drop)
+}

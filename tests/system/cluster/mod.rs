@@ -1,0 +1,10 @@
+//! Three nodes and Debian's etcd, on one link.
+
+mod failover;
+mod lan;
+mod sharing;
+
+pub fn register(suite: &mut crate::Suite) {
+    failover::register(suite);
+    sharing::register(suite);
+}
