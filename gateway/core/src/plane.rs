@@ -121,7 +121,7 @@ pub enum Order {
 }
 
 /// The terms on which a leg's voice is forwarded.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Gate {
     /// The gate shuts itself at this time, should the arbiter be gone.
     pub until: Time,
@@ -134,7 +134,7 @@ pub struct Gate {
 }
 
 /// A part of a call's members.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Audience {
     /// All of them.
     Everyone,

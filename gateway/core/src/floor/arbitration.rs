@@ -78,6 +78,7 @@ impl Floor {
 
     /// Brings talkers and queue into line with the policy, and tells everyone concerned.
     pub(super) fn settle(&mut self, now: Time) {
+        self.changed = true;
         if self.members.len() >= 2 {
             while self.grant_next(now) || self.override_one(now) {}
             self.deny_those_who_cannot_wait();

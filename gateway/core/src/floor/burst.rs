@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use floorcast_wire::floor::RevokeCause;
-use serde::{Deserialize, Serialize};
 
 use super::queue::{Request, Waiting};
 use super::{Floor, Level, Override, Rank, Timer};
@@ -26,7 +25,7 @@ pub(super) struct Talker {
     pub(super) gate: Gate,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Phase {
     Talking,
     /// It was told to stop, and T3 runs.
@@ -46,6 +45,7 @@ impl Floor {
         }
         talker.voice_began = true;
         let (limit, phase) = (talker.limit, talker.phase);
+        self.changed = true;
         self.timers.stop(Timer::GrantedRepeat(leg));
         if phase == Phase::Talking {
             self.timers.start(Timer::StopTalking(leg), at + limit);
@@ -162,7 +162,7 @@ impl Floor {
         self.announce_taken(leg);
     }
 
-    fn is_urgent(&self, rank: Rank) -> bool {
+    pub(super) fn is_urgent(&self, rank: Rank) -> bool {
         rank.level.max(self.policy.level) > Level::Normal
     }
 

@@ -64,8 +64,8 @@ impl Floor {
     }
 
     fn on_flow_control(&mut self, leg: LegId, message: &Message) {
-        if let (Some(member), Some(resume)) = (self.members.get_mut(&leg), message.media_flow()) {
-            member.paused = !resume;
+        if let Some(resume) = message.media_flow() {
+            _ = if resume { self.paused.remove(&leg) } else { self.paused.insert(leg) };
             self.publish_standing(leg);
         }
     }

@@ -61,8 +61,6 @@ impl Profile {
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(super) struct Member {
     pub(super) profile: Profile,
-    /// It asked for its unicast voice to stop.
-    pub(super) paused: bool,
     /// It was told to stop sending and has not said that it did.
     pub(super) revocation: Option<Revocation>,
 }
@@ -82,7 +80,7 @@ impl Floor {
         let (was_shut_out, is_new) = match self.members.get_mut(&leg) {
             Some(member) => (std::mem::replace(&mut member.profile, profile).shut_out, false),
             None => {
-                self.members.insert(leg, Member { profile, paused: false, revocation: None });
+                self.members.insert(leg, Member { profile, revocation: None });
                 self.report(leg, Happening::Joined);
                 (true, true)
             }
@@ -111,6 +109,7 @@ impl Floor {
             self.timers.stop(timer);
         }
         self.members.remove(&leg);
+        self.paused.remove(&leg);
         self.last_talker.take_if(|last| *last == leg);
         self.report(leg, Happening::Left);
         if self.members.len() < 2 {
@@ -170,7 +169,7 @@ impl Floor {
     }
 
     pub(super) fn publish_standing(&mut self, leg: LegId) {
-        let Member { profile, paused, .. } = &self.members[&leg];
+        let profile = &self.members[&leg].profile;
         let refusal = if !profile.may_talk(&self.policy) {
             Refusal::Always
         } else if profile.may_queue(&self.policy) || self.timers.is_running(Timer::RetryAfter(leg))
@@ -180,7 +179,7 @@ impl Floor {
             Refusal::WhenOutranked(profile.ceiling)
         };
         let standing = Standing {
-            voice: !profile.shut_out && !paused,
+            voice: !profile.shut_out && !self.paused.contains(&leg),
             notices: !profile.shut_out,
             hears: profile.hears(&self.policy),
             refusal,

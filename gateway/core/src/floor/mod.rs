@@ -17,7 +17,7 @@ mod snapshot;
 mod tests;
 mod timer;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 pub use member::Profile;
 pub use policy::{Hears, Override, Policy, PreEmption};
@@ -44,6 +44,8 @@ pub struct Floor {
     policy: Policy,
     ssrc: u32,
     members: BTreeMap<LegId, Member>,
+    /// The members that asked for their unicast voice to stop.
+    paused: BTreeSet<LegId>,
     /// Earliest first.
     talkers: Vec<Talker>,
     /// Former talkers whose gates are still open for their last packets, earliest first.
@@ -57,6 +59,8 @@ pub struct Floor {
     /// that someone talks.
     idle_sent: Option<u32>,
     bar: Option<Bar>,
+    /// The snapshot may differ from the one that was last stored.
+    changed: bool,
     outputs: VecDeque<Output>,
 }
 
@@ -87,6 +91,7 @@ impl Floor {
             policy,
             ssrc,
             members: BTreeMap::new(),
+            paused: BTreeSet::new(),
             talkers: Vec::new(),
             tails: Vec::new(),
             last_talker: None,
@@ -95,6 +100,7 @@ impl Floor {
             sequence: 0,
             idle_sent: Some(0),
             bar: None,
+            changed: true,
             outputs: VecDeque::new(),
         };
         floor.timers.start(Timer::Inactivity, now + floor.policy.inactivity.duration());
@@ -170,6 +176,7 @@ impl Floor {
     }
 
     fn order(&mut self, order: Order) {
+        self.changed = true;
         self.outputs.push_back(Output::Order(order));
     }
 

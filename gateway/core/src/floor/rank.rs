@@ -4,9 +4,7 @@ use floorcast_wire::floor::Indicator;
 use serde::{Deserialize, Serialize};
 
 /// A claim's strength: level first, then priority.
-#[derive(
-    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct Rank {
     /// How urgent it is.
     pub level: Level,

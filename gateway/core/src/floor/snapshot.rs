@@ -1,5 +1,8 @@
 //! Who talks and who waits, in a form that outlives the process.
+//!
+//! This is a stored format: a field may be added, with a default, but none may change its meaning.
 
+use std::mem::take;
 use std::time::Duration;
 
 use floorcast_wire::floor::{RevokeCause, TrackInfo};
@@ -8,48 +11,75 @@ use serde::{Deserialize, Serialize};
 use super::burst::{Phase, Talker};
 use super::member::{Member, Revocation};
 use super::queue::{Request, Waiting};
-use super::{Floor, Profile, Rank, Timer};
+use super::{Floor, Level, Profile, Rank, Timer};
 use crate::plane::{Audience, Gate, Order};
 use crate::{LegId, Time};
 
-/// The state of a floor. Neither voice nor the repeat of a message changes it.
+/// The state of a floor. Members that only listen take no room in it, and neither the packets of
+/// a burst after its first nor the repeats of a message change it.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Snapshot {
+    /// The level of the call as its members were last told. The rest of its kind is in its policy.
+    level: Level,
     /// The last number of a notice, counting the repeats of Floor Idle that are still to come.
     sequence: u16,
-    paused: Vec<LegId>,
+    /// The members believe that someone talks, even if that talker has since been left out.
+    taken: bool,
     talkers: Vec<Burst>,
-    queue: Vec<Wait>,
+    queue: Vec<Claim>,
+    last_talker: Option<LegId>,
+    /// Who is being told to stop, and with which cause.
+    revoked: Vec<(LegId, u16)>,
+    /// Who has asked for no unicast voice.
+    paused: Vec<LegId>,
     /// Who overran the limit, and when each may ask again.
     penalties: Vec<(LegId, Time)>,
+    /// T4.
+    inactive_at: Option<Time>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 struct Claim {
-    leg: LegId,
-    rank: Rank,
+    leg: u64,
+    level: Level,
+    priority: u8,
     ssrc: Option<u32>,
-    track: Option<(bool, String, Vec<u32>)>,
+    track: Option<Track>,
     since: Time,
+    /// The end of the longest wait in the queue.
+    expires_at: Option<Time>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+struct Track {
+    queueing: bool,
+    participant_type: String,
+    references: Vec<u32>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 struct Burst {
     claim: Claim,
-    phase: Phase,
+    /// T3 runs, and ends as the gate shuts.
+    revoked: bool,
+    /// It has released, and the next talker waits until the gate shuts.
+    handing_over: bool,
     overriding: bool,
-    silence: Duration,
-    limit: Duration,
-    /// Once the burst is ending and T2 has stopped, the time of the grant stands in.
-    voice_began: Option<Time>,
-    gate: Gate,
-    revoke_cause: Option<u16>,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-struct Wait {
-    claim: Claim,
+    overridden: bool,
+    voice_began: bool,
+    /// T20 runs.
+    unconfirmed: bool,
+    silence_ms: u64,
+    limit_ms: u64,
+    /// T2.
+    stop_at: Option<Time>,
+    warn_at: Option<Time>,
+    gate_until: Time,
+    gate_limit_ms: u64,
 }
 
 impl Snapshot {
@@ -60,100 +90,131 @@ impl Snapshot {
         leg: impl Fn(LegId) -> Option<LegId>,
         time: impl Fn(Time) -> Time,
     ) -> Self {
-        let claim = |old: Claim| Some(Claim { leg: leg(old.leg)?, since: time(old.since), ..old });
+        let claim = |old: Claim| {
+            let (since, expires_at) = (time(old.since), old.expires_at.map(&time));
+            Some(Claim { leg: leg(LegId(old.leg))?.0, since, expires_at, ..old })
+        };
         let burst = |old: Burst| {
             Some(Burst {
                 claim: claim(old.claim)?,
-                voice_began: old.voice_began.map(&time),
-                gate: Gate { until: time(old.gate.until), ..old.gate },
+                stop_at: old.stop_at.map(&time),
+                warn_at: old.warn_at.map(&time),
+                gate_until: time(old.gate_until),
                 ..old
             })
         };
-        let wait = |old: Wait| Some(Wait { claim: claim(old.claim)? });
+        let revoked = |(old, cause)| Some((leg(old)?, cause));
         let penalty = |(old, until)| Some((leg(old)?, time(until)));
         Self {
-            sequence: self.sequence,
-            paused: self.paused.into_iter().filter_map(&leg).collect(),
             talkers: self.talkers.into_iter().filter_map(burst).collect(),
-            queue: self.queue.into_iter().filter_map(wait).collect(),
+            queue: self.queue.into_iter().filter_map(claim).collect(),
+            last_talker: self.last_talker.and_then(&leg),
+            revoked: self.revoked.into_iter().filter_map(revoked).collect(),
+            paused: self.paused.into_iter().filter_map(&leg).collect(),
             penalties: self.penalties.into_iter().filter_map(penalty).collect(),
+            inactive_at: self.inactive_at.map(&time),
+            ..self
         }
     }
 }
 
-impl From<&Request> for Claim {
-    fn from(request: &Request) -> Self {
-        let Request { leg, rank, ssrc, track, since } = request.clone();
-        let track = track.map(|track| (track.queueing, track.participant_type, track.references));
-        Self { leg, rank, ssrc, track, since }
-    }
-}
-
-impl From<Claim> for Request {
-    fn from(Claim { leg, rank, ssrc, track, since }: Claim) -> Self {
-        let track = track.map(|(queueing, participant_type, references)| TrackInfo {
+impl Claim {
+    fn request(self) -> Request {
+        let Self { leg, level, priority, ssrc, track, since, .. } = self;
+        let track = track.map(|Track { queueing, participant_type, references }| TrackInfo {
             queueing,
             participant_type,
             references,
         });
-        Self { leg, rank, ssrc, track, since }
+        Request { leg: LegId(leg), rank: Rank { level, priority }, ssrc, track, since }
     }
 }
 
 impl Floor {
-    /// What [`restore`](Self::restore) needs.
+    /// Whether the snapshot may have changed since this was last asked.
+    pub fn take_changed(&mut self) -> bool {
+        take(&mut self.changed)
+    }
+
+    /// What [`restore`](Self::restore) needs. It takes no longer in a large group.
     pub fn snapshot(&self) -> Snapshot {
-        let burst = |talker: &Talker| {
-            let Request { leg, since, .. } = talker.request;
-            let limit = (Time::default() + talker.limit).0;
-            let began = self.timers.due(Timer::StopTalking(leg));
-            let began = began.map_or(since, |stop| Time(stop.0.saturating_sub(limit)));
-            Burst {
-                claim: (&talker.request).into(),
-                phase: talker.phase,
-                overriding: talker.overriding,
-                silence: talker.silence,
-                limit: talker.limit,
-                voice_began: talker.voice_began.then_some(began),
-                gate: talker.gate,
-                revoke_cause: self.members[&leg].revocation.map(|revocation| revocation.cause.0),
-            }
-        };
         let repeating = self.idle_sent.filter(|_| self.timers.is_running(Timer::IdleRepeat));
         let to_come = repeating.map_or(0, |sent| self.policy.idle_sends.get().saturating_sub(sent));
-        let paused = self.members.iter().filter(|(_, member)| member.paused);
-        let penalties = self.timers.running().filter_map(|(until, timer)| match timer {
-            Timer::RetryAfter(leg) => Some((leg, until)),
-            _ => None,
-        });
+        let (mut revoked, mut penalties) = (Vec::new(), Vec::new());
+        for (due, timer) in self.timers.running() {
+            match timer {
+                Timer::RetryAfter(leg) => penalties.push((leg, due)),
+                Timer::RevokeRepeat(leg) | Timer::Grace(leg) => {
+                    revoked.extend(self.members[&leg].revocation.map(|told| (leg, told.cause.0)));
+                }
+                _ => {}
+            }
+        }
+        revoked.sort_unstable();
+        revoked.dedup();
         Snapshot {
+            level: self.policy.level,
             sequence: self.sequence.wrapping_add(to_come as u16),
-            paused: paused.map(|(&leg, _)| leg).collect(),
-            talkers: self.talkers.iter().map(burst).collect(),
-            queue: self.queue.iter().map(|one| Wait { claim: (&one.request).into() }).collect(),
-            penalties: penalties.collect(),
+            taken: self.idle_sent.is_none(),
+            talkers: self.talkers.iter().map(|talker| self.stored_burst(talker)).collect(),
+            queue: self.queue.iter().map(|waiting| self.stored_claim(&waiting.request)).collect(),
+            last_talker: self.last_talker,
+            revoked,
+            paused: self.paused.iter().copied().collect(),
+            penalties,
+            inactive_at: self.timers.due(Timer::Inactivity),
+        }
+    }
+
+    fn stored_claim(&self, request: &Request) -> Claim {
+        let Request { leg, rank: Rank { level, priority }, ssrc, track, since } = request.clone();
+        let track = track.map(|TrackInfo { queueing, participant_type, references }| Track {
+            queueing,
+            participant_type,
+            references,
+        });
+        let expires_at = self.timers.due(Timer::QueueWait(leg));
+        Claim { leg: leg.0, level, priority, ssrc, track, since, expires_at }
+    }
+
+    fn stored_burst(&self, talker: &Talker) -> Burst {
+        let leg = talker.request.leg;
+        Burst {
+            claim: self.stored_claim(&talker.request),
+            revoked: talker.phase == Phase::Revoked,
+            handing_over: talker.phase == Phase::HandingOver,
+            overriding: talker.overriding,
+            overridden: talker.gate.audience == Audience::OfOverridden,
+            voice_began: talker.voice_began,
+            unconfirmed: self.timers.is_running(Timer::GrantedRepeat(leg)),
+            silence_ms: talker.silence.as_millis() as u64,
+            limit_ms: talker.limit.as_millis() as u64,
+            stop_at: self.timers.due(Timer::StopTalking(leg)),
+            warn_at: self.timers.due(Timer::Warning(leg)),
+            gate_until: talker.gate.until,
+            gate_limit_ms: talker.gate.limit.as_millis() as u64,
         }
     }
 
     /// Adds a member that was there before a restart, with no message and no event.
     pub fn rejoin(&mut self, leg: LegId, profile: Profile) {
-        self.members.insert(leg, Member { profile, paused: false, revocation: None });
+        self.members.insert(leg, Member { profile, revocation: None });
         self.publish_standing(leg);
     }
 
     /// Takes up a snapshot on a new floor whose members have rejoined, and tells them nothing.
-    /// Only if a talker is missing do they hear what follows from that. Timers that ran out
-    /// meanwhile are due at once, but T1 starts afresh.
+    /// Only if a member is missing or the rules have changed do they hear what follows from that.
+    /// Timers that ran out meanwhile are due at once, but T1, T8 and T20 start afresh.
     pub fn restore(&mut self, snapshot: Snapshot, now: Time) {
-        if !snapshot.talkers.is_empty() {
-            self.idle_sent = None;
-            self.timers.stop(Timer::Inactivity);
-        }
         let is_member = |leg| self.members.contains_key(&leg).then_some(leg);
         let snapshot = snapshot.translate(is_member, |time| time);
+        self.idle_sent = self.idle_sent.filter(|_| !snapshot.taken);
+        self.timers.stop(Timer::Inactivity);
+        self.arm(Timer::Inactivity, snapshot.inactive_at);
         self.sequence = snapshot.sequence;
+        self.last_talker = snapshot.last_talker;
         for leg in snapshot.paused {
-            self.members.entry(leg).and_modify(|member| member.paused = true);
+            self.paused.insert(leg);
             self.publish_standing(leg);
         }
         for (leg, until) in snapshot.penalties {
@@ -163,51 +224,77 @@ impl Floor {
         let is_alone = snapshot.talkers.len() == 1;
         for mut burst in snapshot.talkers {
             if is_alone {
-                (burst.overriding, burst.gate.audience) = (false, Audience::Everyone);
+                (burst.overriding, burst.overridden) = (false, false);
             }
             self.resume(burst, now);
         }
-        for Wait { claim } in snapshot.queue {
-            let (leg, wait) = (claim.leg, self.policy.queue_wait.duration());
-            if !wait.is_zero() {
-                self.timers.start(Timer::QueueWait(leg), claim.since + wait);
-            }
+        for (leg, cause) in snapshot.revoked {
+            let revocation = Some(Revocation { cause: RevokeCause(cause), sent: 1 });
+            self.members.entry(leg).and_modify(|member| member.revocation = revocation);
+            self.timers.start(Timer::RevokeRepeat(leg), now + self.policy.revoke_repeat.duration());
+        }
+        for claim in snapshot.queue {
+            self.arm(Timer::QueueWait(LegId(claim.leg)), claim.expires_at);
             let told = Some(self.queue.next_position());
-            self.queue.insert(Waiting { request: claim.into(), accepted: true, told });
+            self.queue.insert(Waiting { request: claim.request(), accepted: true, told });
+        }
+        for claimant in self.talkers().chain(self.queue()).collect::<Vec<_>>() {
+            self.reconcile(claimant.leg, now);
+        }
+        self.shed_talkers(now);
+        if snapshot.level != self.policy.level {
+            for talker in self.talkers().collect::<Vec<_>>() {
+                self.remark(talker.leg, talker.rank);
+            }
         }
         self.settle(now);
     }
 
     fn resume(&mut self, burst: Burst, now: Time) {
-        let Burst { claim, phase, overriding, silence, limit, voice_began, gate, .. } = burst;
-        let leg = claim.leg;
+        let request = burst.claim.request();
+        let leg = request.leg;
+        let audience = match (burst.overriding, burst.overridden) {
+            (true, _) => Audience::OfOverriding,
+            (_, true) => Audience::OfOverridden,
+            _ => Audience::Everyone,
+        };
+        let (phase, ending) = match (burst.revoked, burst.handing_over) {
+            (true, _) => (Phase::Revoked, Some(Timer::Grace(leg))),
+            (_, true) => (Phase::HandingOver, Some(Timer::Handover(leg))),
+            _ => (Phase::Talking, None),
+        };
+        let gate = Gate {
+            until: burst.gate_until,
+            limit: Duration::from_millis(burst.gate_limit_ms),
+            audience,
+            urgent: self.is_urgent(request.rank),
+        };
+        let silence = Duration::from_millis(burst.silence_ms);
         self.talkers.push(Talker {
-            request: claim.into(),
+            request,
             phase,
-            overriding,
+            overriding: burst.overriding,
             silence,
-            limit,
-            voice_began: false,
+            limit: Duration::from_millis(burst.limit_ms),
+            voice_began: burst.voice_began,
             grants_sent: 1,
             gate,
         });
+        // Amending keeps the time of the first packet, where the data plane still has it.
         self.order(Order::AmendGate(leg, gate));
         self.timers.start(Timer::EndOfMedia(leg), now + silence);
-        if let Some(at) = voice_began {
-            self.handle_voice_began(leg, at);
+        self.arm(Timer::StopTalking(leg), burst.stop_at);
+        self.arm(Timer::Warning(leg), burst.warn_at);
+        let repeat_at = now + self.policy.granted_repeat.duration();
+        self.arm(Timer::GrantedRepeat(leg), burst.unconfirmed.then_some(repeat_at));
+        if let Some(timer) = ending {
+            self.timers.start(timer, gate.until);
         }
-        if self.timers.due(Timer::Warning(leg)).is_some_and(|due| due <= now) {
-            self.timers.stop(Timer::Warning(leg));
-        }
-        match phase {
-            Phase::Talking => {}
-            Phase::Revoked => self.timers.start(Timer::Grace(leg), gate.until),
-            Phase::HandingOver => self.timers.start(Timer::Handover(leg), gate.until),
-        }
-        if let Some(cause) = burst.revoke_cause.map(RevokeCause) {
-            let revocation = Some(Revocation { cause, sent: 1 });
-            self.members.entry(leg).and_modify(|member| member.revocation = revocation);
-            self.timers.start(Timer::RevokeRepeat(leg), now + self.policy.revoke_repeat.duration());
+    }
+
+    fn arm(&mut self, timer: Timer, due: Option<Time>) {
+        if let Some(due) = due {
+            self.timers.start(timer, due);
         }
     }
 }
