@@ -13,6 +13,7 @@ mod decode;
 mod differential;
 mod startup;
 mod survival;
+mod trunks;
 mod tshark;
 
 use std::path::PathBuf;
@@ -136,6 +137,7 @@ fn main() -> ExitCode {
         differential::register,
         startup::register,
         survival::register,
+        trunks::register,
     ];
     modules.iter().for_each(|register| register(&mut suite));
     libtest_mimic::run(&Arguments::from_args(), suite.trials).exit_code()

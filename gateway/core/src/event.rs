@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use crate::floor::{Level, Rank};
+use crate::trunk::TrunkState;
 use crate::value::{Name, Uri};
 
 /// Something that happened in a call.
@@ -52,6 +53,8 @@ pub enum Happening {
     Idle,
     /// Nobody has had the floor for T4.
     Inactive,
+    /// A trunk is now in this state: the leg's, or with no leg the one to the upstream.
+    Trunk { state: TrunkState },
     /// The leg's client answered an MCPC Connect or Disconnect with this Reason Code.
     Acknowledged { code: u16 },
     /// The user has put the group or the private call at this level.
@@ -109,6 +112,7 @@ impl Happening {
             Self::Released { .. } => "released",
             Self::Idle => "idle",
             Self::Inactive => "inactive",
+            Self::Trunk { .. } => "trunk",
             Self::Acknowledged { .. } => "acknowledged",
             Self::Condition { .. } => "condition",
             Self::Alert => "alert",

@@ -19,6 +19,7 @@ pub mod spec;
 mod switchboard;
 mod time;
 pub mod timers;
+pub mod trunk;
 pub mod value;
 pub mod view;
 

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use crate::Error;
 pub use crate::bearer::BearerSpec;
 use crate::floor::{Hears, Level, Policy, Profile, Rank};
+use crate::trunk::{Trunking, Upstream};
 use crate::value::{Bounded, Key, Name, Uri, object};
 
 /// A call.
@@ -38,6 +39,9 @@ pub struct CallSpec {
     /// The RTP clock of dynamic payload types, in hertz; it times the gaps of a continuous stream.
     #[serde(default = "preset::<_, _, 16_000>")]
     pub clock_rate: Bounded<1000, 192_000>,
+    /// The server that arbitrates, if this one does not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub upstream: Option<Upstream>,
 }
 
 impl CallSpec {
@@ -48,6 +52,7 @@ impl CallSpec {
 
     /// Checks what no single field shows.
     pub fn check(&self) -> Result<(), Error> {
+        self.upstream.iter().try_for_each(Upstream::check)?;
         self.floor.check()
     }
 }
@@ -115,6 +120,9 @@ pub struct LegSpec {
     pub talk_key: Option<Key>,
     /// The bearer that it listens to. While that carries the call, it gets no copy of its own.
     pub bearer: Option<Name>,
+    /// Whether it stands for the users of another gateway.
+    #[serde(default)]
+    pub trunk: Trunking,
 }
 
 /// Which source addresses may take the place of a leg's signalled ones.
@@ -141,9 +149,9 @@ pub struct PayloadTypes {
 }
 
 impl LegSpec {
-    /// A leg with every default.
+    /// A client's leg, which cannot become a trunk, with every other default.
     pub fn new(user: Uri, media: SocketAddr) -> Self {
-        with_defaults(json!({"user": user, "media": media}))
+        with_defaults(json!({"user": user, "media": media, "trunk": Trunking::Off}))
     }
 
     /// Whether the leg is on hold, in either of the ways that SDP says so.
@@ -161,6 +169,7 @@ impl LegSpec {
             initiator: self.initiator,
             dispatcher: self.dispatcher,
             hears: self.hears,
+            trunk: self.trunk,
         }
     }
 
@@ -181,7 +190,13 @@ impl LegSpec {
             let reason = "a bearer carries each talker's own stream, not a `continuous_stream`";
             return Err(Error::invalid("bearer", reason));
         }
-        self.payload_types.check()
+        match (self.trunk, self.floor) {
+            (Trunking::On, None) => Err(Error::invalid("floor", "a trunk needs this address")),
+            (Trunking::Adapter, Some(_)) => {
+                Err(Error::invalid("floor", "an adapter's trunk has none"))
+            }
+            _ => self.payload_types.check(),
+        }
     }
 }
 

@@ -7,6 +7,7 @@ use serde::Serialize;
 use crate::floor::Rank;
 use crate::plane::{Delivery, Path};
 use crate::spec::{BearerSpec, CallSpec, LegSpec};
+use crate::trunk::TrunkState;
 use crate::value::{Name, Uri};
 
 /// A call.
@@ -22,6 +23,34 @@ pub struct CallView {
     /// Who talks and who waits.
     #[serde(flatten)]
     pub floor: FloorView,
+    /// This gateway's end of the trunk to the upstream.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trunk: Option<TrunkView>,
+    /// The legs that are trunks.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub trunk_legs: Vec<TrunkLegView>,
+}
+
+/// The lower end of a trunk.
+#[derive(Debug, Clone, Serialize)]
+pub struct TrunkView {
+    /// The gateway's address for its voice.
+    pub media: SocketAddr,
+    /// The gateway's address for its floor messages.
+    pub floor: SocketAddr,
+    /// How it is doing.
+    pub state: TrunkState,
+    /// What carries its voice.
+    pub path: Path,
+}
+
+/// The upper end of a trunk.
+#[derive(Debug, Clone, Serialize)]
+pub struct TrunkLegView {
+    /// The leg.
+    pub leg: Name,
+    /// How it is doing.
+    pub state: TrunkState,
 }
 
 /// Who talks and who waits.

@@ -4,6 +4,7 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use floorcast_core::spec::{CallSpec, LegSpec};
+use floorcast_core::trunk::Trunking;
 use floorcast_core::value::{Bounded, Name};
 use floorcast_core::view::{CallView, LegView};
 use floorcast_core::{Error, Put};
@@ -14,6 +15,8 @@ use serde_json::{Value, json};
 use super::Problem;
 use super::extract::{Body, Path, Query};
 use crate::engine::{Board, Engine};
+
+const BY_SIGNALLING: &str = "only signalling can make an adapter's trunk";
 
 pub type Answer<T> = Result<T, Problem>;
 
@@ -93,6 +96,9 @@ pub async fn put_call(
     Path(call): Path<Name>,
     Body(spec): Body<CallSpec>,
 ) -> Answer<(StatusCode, Json<CallView>)> {
+    if spec.upstream.as_ref().is_some_and(|upstream| upstream.adapter) {
+        return Err(Error::invalid("upstream.adapter", BY_SIGNALLING).into());
+    }
     let put = engine.change(move |node| {
         if node.exchange.is_draining() && node.board().size_of(call.as_str()).is_none() {
             return Err(Error::Host("the gateway is draining, and makes no new calls".into()));
@@ -135,6 +141,9 @@ pub async fn put_leg(
     Path((call, leg)): Path<(Name, Name)>,
     Body(spec): Body<LegSpec>,
 ) -> Answer<(StatusCode, Json<LegView>)> {
+    if spec.trunk == Trunking::Adapter {
+        return Err(Error::invalid("trunk", BY_SIGNALLING).into());
+    }
     change(&engine, move |board| {
         let put = board.put_leg(call.as_str(), &leg, spec, now())?;
         Ok((status(put), Json(board.leg(call.as_str(), leg.as_str())?)))

@@ -76,6 +76,9 @@ struct Options {
     /// Accept legs only within this prefix; may be repeated. [default: anywhere]
     #[arg(long, value_name = "CIDR")]
     allow_destination: Vec<Prefix>,
+    /// Allow trunks only with hosts in this prefix; may be repeated. [default: any that the API names]
+    #[arg(long, value_name = "CIDR")]
+    trunk_peer: Vec<Prefix>,
     /// The TTL or hop limit of packets sent. [default: 64]
     #[arg(long, value_name = "N")]
     ttl: Option<Bounded<1, 255>>,
@@ -88,12 +91,13 @@ struct Options {
 }
 
 /// The keys that take a list, or one value in its place.
-const LIST_KEYS: [&str; 7] = [
+const LIST_KEYS: [&str; 8] = [
     "media_address",
     "allow_destination",
     "sip_listen",
     "sip_tls_listen",
     "sip_trust",
+    "trunk_peer",
     "cluster_etcd",
     "cluster_post",
 ];
@@ -109,6 +113,7 @@ pub struct Config {
     pub state_dir: Option<PathBuf>,
     pub sip: Sip,
     pub cluster: Option<Cluster>,
+    pub trunk_peers: Vec<Prefix>,
     pub declared: Declared,
     pub origin: Origin,
 }
@@ -186,6 +191,7 @@ impl Config {
             state_dir,
             sip: Sip::merge(sip, sip_in_file)?,
             cluster,
+            trunk_peers: first_filled([flags.trunk_peer, file.trunk_peer]),
             declared,
             origin,
         })

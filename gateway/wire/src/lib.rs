@@ -6,6 +6,7 @@
 //! No input makes any of them panic.
 #![forbid(unsafe_code)]
 
+pub mod beat;
 mod describe;
 pub mod dtmf;
 pub mod floor;

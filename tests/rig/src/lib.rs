@@ -7,6 +7,7 @@ mod gateway;
 mod member;
 mod namespace;
 mod network;
+mod sites;
 mod tap;
 
 use std::time::{Duration, Instant};
@@ -15,6 +16,7 @@ pub use gateway::{Gateway, own_memory};
 pub use member::{Member, rtp};
 pub use namespace::Namespace;
 pub use network::Network;
+pub use sites::{Backbone, link};
 pub use tap::Tap;
 
 /// How long anything that should happen is waited for. It is no measure of speed.

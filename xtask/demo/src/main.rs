@@ -1,6 +1,7 @@
 //! `cargo xtask demo`: Alice and Bob take turns, Carol is denied, and a few dozen others listen.
 
 mod report;
+mod sites;
 mod stage;
 
 use std::io::Write;
@@ -34,6 +35,9 @@ struct Options {
     /// Where to leave the pcap and the WAV. [default: target/demo]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
+    /// Spread the call over this many gateways, joined by trunks.
+    #[arg(long, value_name = "N", value_parser = 2..=8, conflicts_with_all = ["voice", "out"])]
+    sites: Option<i64>,
 }
 
 /// A `floorcast client`, which is killed if the demo ends first.
@@ -77,6 +81,9 @@ fn main() -> anyhow::Result<()> {
 
 fn demonstrate(options: &Options, interrupted: &Arc<AtomicBool>) -> anyhow::Result<()> {
     let own = std::env::current_exe()?;
+    if let Some(count) = options.sites {
+        return sites::demonstrate(count as u8, &own.with_file_name("floorcast"), interrupted);
+    }
     let said =
         options.voice.as_ref().map_or_else(|| Ok(voice::tune(0)), |path| voice::load(path, 0))?;
     let burst = said.last().map_or(Duration::ZERO, |(time, _)| *time);

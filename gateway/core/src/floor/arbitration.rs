@@ -25,6 +25,9 @@ impl Floor {
         if !profile.may_talk(&self.policy) {
             return self.deny(&request, DenyCause::RECEIVE_ONLY);
         }
+        if self.relays() {
+            return self.relay_request(request, now);
+        }
         match self.talker(leg).map(|talker| talker.phase) {
             Some(Phase::Talking) => {
                 self.renew(&request);
@@ -52,12 +55,15 @@ impl Floor {
     /// At the leg's highest priority, but short of one that would override.
     pub(super) fn request_implicitly(&mut self, leg: LegId, now: Time) {
         let (profile, policy) = (&self.members[&leg].profile, &self.policy);
-        let is_free = self.talkers.len() + self.queue.len() < policy.slots();
+        let claims = self.talkers.len() + self.remote().len() + self.queue.len();
+        let is_free = claims < policy.slots();
         let can_wait =
             profile.may_queue(policy) && self.queue.len() < policy.queue_depth.get() as usize;
         if profile.may_talk(policy) && (is_free || can_wait) {
             let harmless =
                 self.rank_to_beat().filter(|_| !is_free).and_then(|held| policy.withstands(held));
+            // A relay knows neither the talker's priority nor the rules.
+            let harmless = (self.relays() && !is_free).then(Rank::default).or(harmless);
             let rank = Rank { level: Level::Normal, ..profile.ceiling }
                 .min(harmless.unwrap_or(Rank::HIGHEST));
             let request = Request { leg, rank, ssrc: None, track: None, since: now };
@@ -79,6 +85,10 @@ impl Floor {
     /// Brings talkers and queue into line with the policy, and tells everyone concerned.
     pub(super) fn settle(&mut self, now: Time) {
         self.changed = true;
+        if self.relays() {
+            self.settle_with_upstream(now);
+            return self.publish_bar();
+        }
         if self.members.len() >= 2 {
             while self.grant_next(now) || self.override_one(now) {}
             self.deny_those_who_cannot_wait();
@@ -86,13 +96,18 @@ impl Floor {
         if self.queue.len() == 0 {
             self.finish_handovers(now);
         }
-        if self.talkers.is_empty() && self.idle_sent.is_none() {
+        self.note_idle(now);
+        self.publish_positions(now);
+        self.publish_bar();
+    }
+
+    /// Tells everyone if the floor has fallen idle.
+    pub(super) fn note_idle(&mut self, now: Time) {
+        if !self.is_taken() && self.idle_sent.is_none() {
             self.report(None, Happening::Idle);
             self.timers.start(Timer::Inactivity, now + self.policy.inactivity.duration());
             self.announce_idle(now);
         }
-        self.publish_positions(now);
-        self.publish_bar();
     }
 
     fn grant_next(&mut self, now: Time) -> bool {
@@ -175,7 +190,8 @@ impl Floor {
     }
 
     fn publish_bar(&mut self) {
-        let firmly_held = self.members.len() >= 2
+        let firmly_held = !self.relays()
+            && self.members.len() >= 2
             && self.talkers.len() >= self.policy.slots()
             && self.slots_coming_free() == 0;
         let held = self.rank_to_beat().filter(|_| firmly_held);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use floorcast_wire::floor::RevokeCause;
+use floorcast_wire::floor::{Indicator, RevokeCause};
 
 use super::queue::{Request, Waiting};
 use super::{Floor, Level, Override, Rank, Timer};
@@ -37,6 +37,14 @@ pub(super) enum Phase {
 impl Floor {
     /// The first packet of the leg's burst passed at `at`.
     pub fn handle_voice_began(&mut self, leg: LegId, at: Time) {
+        if self.trunks.contains_key(&leg) {
+            let guests = self.talkers().map(|talker| talker.leg);
+            let guests = guests.filter(|&guest| guest != leg && self.carrier(guest) == leg);
+            guests
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|guest| self.handle_voice_began(guest, at));
+        }
         let warning = self.policy.warning.duration();
         let Some(talker) = self.talker_mut(leg) else { return };
         // The second test passes over late news of the leg's previous burst.
@@ -73,7 +81,7 @@ impl Floor {
         self.talkers.iter().find(|talker| talker.request.leg == leg)
     }
 
-    fn talker_mut(&mut self, leg: LegId) -> Option<&mut Talker> {
+    pub(super) fn talker_mut(&mut self, leg: LegId) -> Option<&mut Talker> {
         self.talkers.iter_mut().find(|talker| talker.request.leg == leg)
     }
 
@@ -211,6 +219,9 @@ impl Floor {
 
     /// Ends the bursts for which a new policy has no room.
     pub(super) fn shed_talkers(&mut self, now: Time) {
+        if self.relays() {
+            return;
+        }
         let is_dual = self.policy.overriding == Override::Dual;
         let dual_is_open = self.talkers.iter().any(|talker| talker.overriding);
         let room = match (dual_is_open, is_dual) {
@@ -231,7 +242,7 @@ impl Floor {
     /// The talker's Floor Release. Voice travels apart from it and may still be on its way.
     pub(super) fn release(&mut self, leg: LegId, now: Time) {
         let handover = self.policy.handover.duration();
-        let someone_waits = self.queue.len() > 0;
+        let someone_waits = self.queue.len() > 0 && !self.relays();
         let Some(talker) = self.talker_mut(leg) else { return };
         let may_trail = someone_waits && talker.voice_began && !talker.overriding;
         match talker.phase {
@@ -276,6 +287,13 @@ impl Floor {
         }
         self.report(leg, Happening::Released { reason });
 
+        if let Some(kind) = self.relayed_kind() {
+            // What becomes of the floor is the arbiter's to say.
+            if kind.contains(Indicator::MULTI_TALKER) && self.is_taken() {
+                self.announce_one_fewer(&ended);
+            }
+            return;
+        }
         match (ended.gate.audience, self.talkers.first_mut()) {
             (_, None) => {}
             (Audience::Everyone, Some(_)) => self.announce_one_fewer(&ended),
@@ -295,19 +313,19 @@ impl Floor {
         }
     }
 
-    fn close_tails_beyond(&mut self, room: usize) {
+    pub(super) fn close_tails_beyond(&mut self, room: usize) {
         while self.tails.len() > room {
             self.close_tail(self.tails[0]);
         }
     }
 
-    fn stop_supervision(&mut self, leg: LegId) {
+    pub(super) fn stop_supervision(&mut self, leg: LegId) {
         for timer in [Timer::StopTalking(leg), Timer::Warning(leg), Timer::GrantedRepeat(leg)] {
             self.timers.stop(timer);
         }
     }
 
-    fn amend_gate(&mut self, leg: LegId, change: impl FnOnce(&mut Gate)) {
+    pub(super) fn amend_gate(&mut self, leg: LegId, change: impl FnOnce(&mut Gate)) {
         if let Some(talker) = self.talker_mut(leg) {
             change(&mut talker.gate);
             let gate = talker.gate;

@@ -10,13 +10,22 @@ use crate::event::Dequeued;
 use crate::{LegId, Time};
 
 impl Floor {
-    /// A member's floor message. One that only a server sends is ignored.
+    /// A floor message from a member or the upstream. One that is not theirs to send is ignored.
     pub fn handle_message(&mut self, leg: LegId, message: &Message, now: Time) {
+        if self.upstream() == Some(leg) {
+            self.on_upstream_message(message, now);
+            return self.settle(now);
+        }
         if !self.members.contains_key(&leg) {
             return;
         }
+        let Some(leg) = self.sender(leg, message, now) else { return };
+        if !message.has_unreadable_targets() && self.relay_message(leg, message, now) {
+            return self.settle(now);
+        }
+        let source = if self.relays() { Source::NON_CONTROLLING } else { Source::CONTROLLING };
         if matches!(message.kind, Kind::Release | Kind::MediaFlowControl | Kind::QueuedRequests)
-            && let Some(ack) = message.acknowledgement(self.ssrc, Source::CONTROLLING)
+            && let Some(ack) = message.acknowledgement(self.ssrc, source)
         {
             self.reply(leg, ack, message.track_info());
         }
@@ -53,7 +62,7 @@ impl Floor {
         self.request(Request { leg, rank, ssrc: Some(message.ssrc), track, since: now }, now);
     }
 
-    fn on_release(&mut self, leg: LegId, message: &Message, now: Time) {
+    pub(super) fn on_release(&mut self, leg: LegId, message: &Message, now: Time) {
         self.end_revocation(leg);
         if self.talker(leg).is_some() {
             self.release(leg, now);

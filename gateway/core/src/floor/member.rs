@@ -6,6 +6,7 @@ use super::burst::Phase;
 use super::{Floor, Hears, Policy, Rank, Timer};
 use crate::event::{Dequeued, Ending, Happening};
 use crate::plane::{Order, Recipients, Refusal, Standing};
+use crate::trunk::Trunking;
 use crate::value::Uri;
 use crate::{LegId, Time};
 
@@ -28,6 +29,8 @@ pub struct Profile {
     pub dispatcher: bool,
     /// Whom it hears during a dual floor, if not as the policy says.
     pub hears: Option<Hears>,
+    /// Whether it stands for the users of another gateway.
+    pub trunk: Trunking,
 }
 
 impl Profile {
@@ -42,6 +45,7 @@ impl Profile {
             initiator: false,
             dispatcher: false,
             hears: None,
+            trunk: Trunking::Off,
         }
     }
 
@@ -85,6 +89,7 @@ impl Floor {
                 (true, true)
             }
         };
+        self.review_trunk(leg, now);
         self.reconcile(leg, now);
         if is_new && implicit_request {
             self.request_implicitly(leg, now);
@@ -102,6 +107,7 @@ impl Floor {
         let Some(member) = self.members.get_mut(&leg) else { return };
         member.profile.shut_out = true;
         self.publish_standing(leg);
+        self.close_trunk(leg, now);
         self.dequeue(leg, Dequeued::Withdrawn);
         self.end_burst(leg, Ending::Left, now);
         self.close_tail(leg);
@@ -112,7 +118,7 @@ impl Floor {
         self.paused.remove(&leg);
         self.last_talker.take_if(|last| *last == leg);
         self.report(leg, Happening::Left);
-        if self.members.len() < 2 {
+        if self.members.len() < 2 && !self.relays() {
             for waiting in self
                 .queue
                 .legs()
@@ -147,8 +153,9 @@ impl Floor {
         // On an idle floor only the previous talker is told off (6.3.5.3.8); others' packets may
         // be keep-alives.
         let excused = self.talker(leg).is_some()
+            || self.trunks.contains_key(&leg)
             || self.timers.is_running(Timer::Tail(leg))
-            || (self.talkers.is_empty() && self.last_talker != Some(leg));
+            || (!self.is_taken() && self.last_talker != Some(leg));
         if !excused && member.revocation.is_none() && !member.profile.shut_out {
             self.begin_revocation(leg, RevokeCause::NO_PERMISSION, now);
         }

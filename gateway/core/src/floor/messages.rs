@@ -76,14 +76,18 @@ impl Floor {
         if self.members[&leg].profile.shut_out {
             return;
         }
+        self.tell_remote(leg, track);
+        if self.trunks.contains_key(&leg) && self.is_taken() {
+            return self.tell_trunk(leg);
+        }
         let heard = |talker: &&Talker| self.is_in(talker.gate.audience, leg);
         let mut talkers: Vec<LegId> =
             self.talkers.iter().filter(heard).map(|talker| talker.request.leg).collect();
-        if self.policy.slots() > 1 {
+        if self.policy.slots() > 1 && !self.relays() {
             // One message lists them all.
             talkers.drain(..talkers.len().saturating_sub(1));
         }
-        if talkers.is_empty() {
+        if talkers.is_empty() && self.remote().is_empty() {
             let idle = self.idle(Indicator::default());
             self.reply(leg, idle, track);
         }
@@ -148,16 +152,16 @@ impl Floor {
             .with(Field::Indicator(self.indicator(Level::Normal) | extra))
     }
 
-    fn taken(&mut self, leg: LegId) -> Option<Message> {
+    pub(super) fn taken(&mut self, leg: LegId) -> Option<Message> {
         let sequence = self.next_sequence();
         let talker = self.talker(leg)?;
         let taken = Message::new(Kind::Taken, self.ssrc)
             .with(Field::GrantedParty(self.user(leg)))
-            .with(Field::MayRequest(!self.policy.broadcast))
+            .with(Field::MayRequest(!self.indicator(Level::Normal).contains(Indicator::BROADCAST)))
             .with(sequence)
             .with(talker.request.ssrc.map(Field::Ssrc))
             .with(Field::Indicator(self.talker_indicator(talker)));
-        if self.policy.slots() == 1 {
+        if self.policy.slots() == 1 || self.relays() {
             return Some(taken);
         }
         let requests = self.talkers.iter().map(|talker| &talker.request);
@@ -170,12 +174,12 @@ impl Floor {
         Some(taken.with(Field::GrantedUsers(users)).with(Field::Ssrcs(ssrcs)))
     }
 
-    fn next_sequence(&mut self) -> Field {
+    pub(super) fn next_sequence(&mut self) -> Field {
         self.sequence = self.sequence.wrapping_add(1);
         Field::Sequence(self.sequence)
     }
 
-    fn user(&self, leg: LegId) -> String {
+    pub(super) fn user(&self, leg: LegId) -> String {
         self.members[&leg].profile.user.to_string()
     }
 
@@ -188,6 +192,11 @@ impl Floor {
     }
 
     pub(super) fn indicator(&self, level: Level) -> Indicator {
+        if let Some(kind) = self.relayed_kind() {
+            let is_marked = kind.contains(Indicator::BROADCAST) || Level::of(kind) > level;
+            let is_said = is_marked && level == Level::Normal;
+            return if is_said { kind } else { kind | level.indicator() };
+        }
         let level = level.max(self.policy.level);
         let kind = match (self.policy.broadcast, level) {
             (true, Level::Normal) => Indicator::BROADCAST,

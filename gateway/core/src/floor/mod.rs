@@ -2,7 +2,7 @@
 //!
 //! The specification's states are not stored but follow from two lists: the talkers and the queue.
 //! Every input edits those and then *settles* the floor, which grants, overrides and denies until
-//! the lists agree with the policy.
+//! the lists agree with the policy. With an upstream, the relay settles them instead.
 
 mod arbitration;
 mod burst;
@@ -12,25 +12,32 @@ mod messages;
 mod policy;
 mod queue;
 mod rank;
+mod relay;
 mod snapshot;
 #[cfg(test)]
 mod tests;
 mod timer;
+mod trunks;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use floorcast_wire::floor::Message;
 pub use member::Profile;
 pub use policy::{Hears, Override, Policy, PreEmption};
 pub use rank::{Level, Rank};
+pub use relay::Uplink;
 pub use snapshot::Snapshot;
 
 use self::burst::Talker;
 use self::member::Member;
 use self::queue::Queue;
+use self::relay::Relay;
 use self::timer::Timer;
+use self::trunks::{Guest, Trunk};
 use crate::event::{Dequeued, Ending, Happening};
 use crate::plane::{Activity, Bar, Order};
 use crate::timers::Timers;
+use crate::value::Uri;
 use crate::{LegId, Time};
 
 /// One call's arbiter.
@@ -59,6 +66,13 @@ pub struct Floor {
     /// that someone talks.
     idle_sent: Option<u32>,
     bar: Option<Bar>,
+    /// Present if the call has an upstream.
+    relay: Option<Box<Relay>>,
+    /// The members that stand for other gateways.
+    trunks: BTreeMap<LegId, Trunk>,
+    /// The members that are behind those.
+    guests: BTreeMap<LegId, Guest>,
+    guests_seated: u64,
     /// The snapshot may differ from the one that was last stored.
     changed: bool,
     outputs: VecDeque<Output>,
@@ -71,12 +85,16 @@ pub enum Output {
     Order(Order),
     /// For the event stream, with the leg that it concerns.
     Event(Option<LegId>, Happening),
+    /// The same of a user behind this trunk, with the identity if it is known.
+    Distant(LegId, Option<Uri>, Happening),
+    /// For the adapter that carries this trunk.
+    Adapter(LegId, Message),
 }
 
 /// A leg that talks or waits.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Claimant {
-    /// The leg.
+    /// The leg, or for a user behind a trunk a number that [`Floor::carrier`] resolves.
     pub leg: LegId,
     /// The rank of its request.
     pub rank: Rank,
@@ -100,6 +118,10 @@ impl Floor {
             sequence: 0,
             idle_sent: Some(0),
             bar: None,
+            relay: None,
+            trunks: BTreeMap::new(),
+            guests: BTreeMap::new(),
+            guests_seated: 0,
             changed: true,
             outputs: VecDeque::new(),
         };
@@ -159,7 +181,8 @@ impl Floor {
     fn fire(&mut self, timer: Timer, now: Time, activity: &impl Fn(LegId) -> Option<Activity>) {
         self.timers.stop(timer);
         match timer {
-            Timer::EndOfMedia(leg) => self.check_for_silence(leg, activity(leg), now),
+            Timer::EndOfMedia(leg) if self.relays() => self.check_lease(leg, now),
+            Timer::EndOfMedia(leg) => self.check_for_silence(leg, activity(self.carrier(leg)), now),
             Timer::StopTalking(leg) => self.stop_overlong_burst(leg, now),
             Timer::Grace(leg) => self.end_burst(leg, Ending::Revoked, now),
             Timer::Inactivity => self.report(None, Happening::Inactive),
@@ -171,16 +194,24 @@ impl Floor {
             Timer::Tail(leg) => self.close_tail(leg),
             Timer::RetryAfter(leg) => self.publish_standing(leg),
             Timer::QueueWait(leg) => self.expire(leg, now),
+            Timer::Beat => self.beat(now),
+            Timer::TrunkSilence(leg) => self.lose_trunk(leg, now),
+            Timer::GuestStay(guest) => self.end_stay(guest, now),
         }
         self.settle(now);
     }
 
     fn order(&mut self, order: Order) {
         self.changed = true;
-        self.outputs.push_back(Output::Order(order));
+        self.route(order);
     }
 
     fn report(&mut self, leg: impl Into<Option<LegId>>, happening: Happening) {
-        self.outputs.push_back(Output::Event(leg.into(), happening));
+        self.outputs.push_back(match leg.into() {
+            Some(guest) if self.guests.contains_key(&guest) => {
+                Output::Distant(self.carrier(guest), self.user_of(guest).cloned(), happening)
+            }
+            leg => Output::Event(leg, happening),
+        });
     }
 }

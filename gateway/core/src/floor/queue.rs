@@ -80,6 +80,12 @@ impl Queue {
         Some(self.0.remove(place))
     }
 
+    /// Lets a request into the queue for good. Returns whether it was not before.
+    pub(super) fn accept(&mut self, leg: LegId) -> bool {
+        let waiting = self.0.iter_mut().find(|waiting| waiting.request.leg == leg);
+        waiting.is_some_and(|waiting| !std::mem::replace(&mut waiting.accepted, true))
+    }
+
     /// Moves a request back if its leg's ceiling has come down below it.
     pub(super) fn cap(&mut self, leg: LegId, ceiling: Rank) {
         let too_high =

@@ -11,8 +11,11 @@ use serde::{Deserialize, Serialize};
 use super::burst::{Phase, Talker};
 use super::member::{Member, Revocation};
 use super::queue::{Request, Waiting};
-use super::{Floor, Level, Profile, Rank, Timer};
+use super::relay::StoredRelay;
+use super::trunks::StoredTrunk;
+use super::{Claimant, Floor, Level, Profile, Rank, Timer};
 use crate::plane::{Audience, Gate, Order};
+use crate::trunk::Trunking;
 use crate::{LegId, Time};
 
 /// The state of a floor. Members that only listen take no room in it, and neither the packets of
@@ -37,6 +40,10 @@ pub struct Snapshot {
     penalties: Vec<(LegId, Time)>,
     /// T4.
     inactive_at: Option<Time>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    trunks: Vec<StoredTrunk>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    relay: Option<StoredRelay>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,7 +61,7 @@ struct Claim {
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-struct Track {
+pub(super) struct Track {
     queueing: bool,
     participant_type: String,
     references: Vec<u32>,
@@ -90,6 +97,13 @@ impl Snapshot {
         leg: impl Fn(LegId) -> Option<LegId>,
         time: impl Fn(Time) -> Time,
     ) -> Self {
+        let mut trunks = self.trunks;
+        trunks.retain_mut(|trunk| leg(LegId(trunk.leg)).map(|new| trunk.leg = new.0).is_some());
+        // A guest keeps its number for as long as its trunk is there.
+        let leg = |old| match trunks.iter().any(|trunk| trunk.has_guest(old)) {
+            true => Some(old),
+            false => leg(old).filter(|_| !super::trunks::is_guest(old)),
+        };
         let claim = |old: Claim| {
             let (since, expires_at) = (time(old.since), old.expires_at.map(&time));
             Some(Claim { leg: leg(LegId(old.leg))?.0, since, expires_at, ..old })
@@ -108,24 +122,34 @@ impl Snapshot {
         Self {
             talkers: self.talkers.into_iter().filter_map(burst).collect(),
             queue: self.queue.into_iter().filter_map(claim).collect(),
-            last_talker: self.last_talker.and_then(&leg),
+            last_talker: self.last_talker.and_then(leg),
             revoked: self.revoked.into_iter().filter_map(revoked).collect(),
-            paused: self.paused.into_iter().filter_map(&leg).collect(),
+            paused: self.paused.into_iter().filter_map(leg).collect(),
             penalties: self.penalties.into_iter().filter_map(penalty).collect(),
             inactive_at: self.inactive_at.map(&time),
+            relay: self.relay.map(|relay| relay.translate(leg, &time)),
+            trunks,
             ..self
         }
+    }
+}
+
+impl From<TrackInfo> for Track {
+    fn from(TrackInfo { queueing, participant_type, references }: TrackInfo) -> Self {
+        Self { queueing, participant_type, references }
+    }
+}
+
+impl From<Track> for TrackInfo {
+    fn from(Track { queueing, participant_type, references }: Track) -> Self {
+        Self { queueing, participant_type, references }
     }
 }
 
 impl Claim {
     fn request(self) -> Request {
         let Self { leg, level, priority, ssrc, track, since, .. } = self;
-        let track = track.map(|Track { queueing, participant_type, references }| TrackInfo {
-            queueing,
-            participant_type,
-            references,
-        });
+        let track = track.map(Into::into);
         Request { leg: LegId(leg), rank: Rank { level, priority }, ssrc, track, since }
     }
 }
@@ -144,11 +168,14 @@ impl Floor {
         for (due, timer) in self.timers.running() {
             match timer {
                 Timer::RetryAfter(leg) => penalties.push((leg, due)),
-                Timer::RevokeRepeat(leg) | Timer::Grace(leg) => {
+                Timer::RevokeRepeat(leg) => {
                     revoked.extend(self.members[&leg].revocation.map(|told| (leg, told.cause.0)));
                 }
                 _ => {}
             }
+        }
+        for Claimant { leg, .. } in self.talkers() {
+            revoked.extend(self.members[&leg].revocation.map(|told| (leg, told.cause.0)));
         }
         revoked.sort_unstable();
         revoked.dedup();
@@ -158,21 +185,19 @@ impl Floor {
             taken: self.idle_sent.is_none(),
             talkers: self.talkers.iter().map(|talker| self.stored_burst(talker)).collect(),
             queue: self.queue.iter().map(|waiting| self.stored_claim(&waiting.request)).collect(),
-            last_talker: self.last_talker,
+            last_talker: self.last_talker.filter(|last| !self.guests.contains_key(last)),
             revoked,
             paused: self.paused.iter().copied().collect(),
             penalties,
             inactive_at: self.timers.due(Timer::Inactivity),
+            trunks: self.stored_trunks(),
+            relay: self.stored_relay(),
         }
     }
 
     fn stored_claim(&self, request: &Request) -> Claim {
         let Request { leg, rank: Rank { level, priority }, ssrc, track, since } = request.clone();
-        let track = track.map(|TrackInfo { queueing, participant_type, references }| Track {
-            queueing,
-            participant_type,
-            references,
-        });
+        let track = track.map(Into::into);
         let expires_at = self.timers.due(Timer::QueueWait(leg));
         Claim { leg: leg.0, level, priority, ssrc, track, since, expires_at }
     }
@@ -199,15 +224,22 @@ impl Floor {
     /// Adds a member that was there before a restart, with no message and no event.
     pub fn rejoin(&mut self, leg: LegId, profile: Profile) {
         self.members.insert(leg, Member { profile, revocation: None });
+        self.rejoin_trunk(leg);
         self.publish_standing(leg);
     }
 
     /// Takes up a snapshot on a new floor whose members have rejoined, and tells them nothing.
     /// Only if a member is missing or the rules have changed do they hear what follows from that.
     /// Timers that ran out meanwhile are due at once, but T1, T8 and T20 start afresh.
-    pub fn restore(&mut self, snapshot: Snapshot, now: Time) {
+    pub fn restore(&mut self, mut snapshot: Snapshot, now: Time) {
+        snapshot.trunks.retain(|trunk| {
+            let member = self.members.get(&LegId(trunk.leg));
+            member.is_some_and(|member| member.profile.trunk != Trunking::Off)
+        });
         let is_member = |leg| self.members.contains_key(&leg).then_some(leg);
         let snapshot = snapshot.translate(is_member, |time| time);
+        snapshot.trunks.into_iter().for_each(|trunk| self.restore_trunk(trunk, now));
+        snapshot.relay.into_iter().for_each(|relay| self.restore_relay(relay, now));
         self.idle_sent = self.idle_sent.filter(|_| !snapshot.taken);
         self.timers.stop(Timer::Inactivity);
         self.arm(Timer::Inactivity, snapshot.inactive_at);
@@ -223,7 +255,7 @@ impl Floor {
         }
         let is_alone = snapshot.talkers.len() == 1;
         for mut burst in snapshot.talkers {
-            if is_alone {
+            if is_alone && !self.relays() {
                 (burst.overriding, burst.overridden) = (false, false);
             }
             self.resume(burst, now);
@@ -254,6 +286,7 @@ impl Floor {
         let request = burst.claim.request();
         let leg = request.leg;
         let audience = match (burst.overriding, burst.overridden) {
+            _ if self.relays() => Audience::Everyone,
             (true, _) => Audience::OfOverriding,
             (_, true) => Audience::OfOverridden,
             _ => Audience::Everyone,
@@ -292,7 +325,7 @@ impl Floor {
         }
     }
 
-    fn arm(&mut self, timer: Timer, due: Option<Time>) {
+    pub(super) fn arm(&mut self, timer: Timer, due: Option<Time>) {
         if let Some(due) = due {
             self.timers.start(timer, due);
         }

@@ -29,4 +29,10 @@ pub(super) enum Timer {
     RetryAfter(LegId),
     /// The longest wait in the queue.
     QueueWait(LegId),
+    /// A relay's next heartbeat.
+    Beat,
+    /// A trunk has been silent for too long.
+    TrunkSilence(LegId),
+    /// A user behind a trunk may be forgotten.
+    GuestStay(LegId),
 }

@@ -91,7 +91,7 @@ impl<P: Plane> Switchboard<P> {
         }
     }
 
-    /// All of `claimants`, or the one named.
+    /// All of `claimants`, or those on the leg that is named.
     fn pick(
         &self,
         call: &str,
@@ -99,11 +99,12 @@ impl<P: Plane> Switchboard<P> {
         claimants: impl Iterator<Item = Claimant>,
         otherwise: &str,
     ) -> Result<Vec<LegId>, Error> {
-        let legs: Vec<LegId> = claimants.map(|claimant| claimant.leg).collect();
+        let mut legs: Vec<LegId> = claimants.map(|claimant| claimant.leg).collect();
         let Some(name) = leg else { return Ok(legs) };
-        let (_, id) = self.leg_id(call, name)?;
-        legs.contains(&id)
-            .then(|| vec![id])
+        let (call, id) = self.leg_id(call, name)?;
+        legs.retain(|&leg| self.calls[&call].floor.carrier(leg) == id);
+        (!legs.is_empty())
+            .then_some(legs)
             .ok_or_else(|| Error::Conflict(format!("leg `{name}` {otherwise}")))
     }
 }

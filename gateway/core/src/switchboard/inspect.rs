@@ -6,7 +6,7 @@ use std::ops::Bound;
 use super::{Call, Limits, Switchboard};
 use crate::floor::Claimant;
 use crate::plane::{Connection, Plane};
-use crate::value::Name;
+use crate::value::{Name, Uri};
 use crate::view::{CallView, Claim, FloorView, LegView, ReceptionView};
 use crate::{Error, LegId, Time};
 
@@ -59,23 +59,27 @@ impl<P: Plane> Switchboard<P> {
     }
 
     fn view_call(&self, call: &Call, now: Time) -> CallView {
-        let claim = |claimant: Claimant| {
-            let leg = &self.legs[&claimant.leg];
+        let claim = |(claimant, user): (Claimant, Option<Uri>)| {
+            let leg = &self.legs[&call.floor.carrier(claimant.leg)];
             Claim {
                 leg: leg.name.clone(),
-                user: leg.spec.user.clone(),
+                user: user.unwrap_or_else(|| leg.spec.user.clone()),
                 rank: claimant.rank,
                 elapsed_ms: now.since(claimant.since).as_millis() as u64,
             }
         };
+        let named = |claimant: Claimant| (claimant, call.floor.user_of(claimant.leg).cloned());
+        let talkers = call.floor.remote_talkers().chain(call.floor.talkers().map(named));
         CallView {
             name: call.name.clone(),
             spec: call.spec.clone(),
             leg_count: call.legs.len(),
             floor: FloorView {
-                talkers: call.floor.talkers().map(claim).collect(),
-                queue: call.floor.queue().map(claim).collect(),
+                talkers: talkers.map(claim).collect(),
+                queue: call.floor.queue().map(named).map(claim).collect(),
             },
+            trunk: self.view_trunk(call),
+            trunk_legs: self.view_trunk_legs(call),
         }
     }
 

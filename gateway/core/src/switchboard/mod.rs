@@ -5,6 +5,7 @@ mod bearers;
 mod inspect;
 mod signals;
 mod stored;
+mod trunks;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -19,8 +20,9 @@ pub use self::stored::{Epoch, Unrestored};
 use crate::bearer::Notice;
 use crate::event::{Event, Happening};
 use crate::floor::{Floor, Output, Snapshot};
-use crate::plane::{Order, Plane, Recipients};
+use crate::plane::{Order, Placement, Plane, Recipients};
 use crate::spec::{CallSpec, LegSpec, PayloadTypes};
+use crate::trunk::TrunkMessage;
 use crate::value::Name;
 use crate::{CallId, Error, LegId, Time};
 
@@ -60,6 +62,8 @@ pub struct Switchboard<P> {
     events: VecDeque<Event>,
     last_id: u64,
     unsaved: Unsaved,
+    peers: trunks::Peers,
+    for_adapters: VecDeque<TrunkMessage>,
 }
 
 #[derive(Debug)]
@@ -99,6 +103,8 @@ impl<P: Plane> Switchboard<P> {
             events: VecDeque::new(),
             last_id: 0,
             unsaved: Unsaved::default(),
+            peers: trunks::Peers::default(),
+            for_adapters: VecDeque::new(),
         }
     }
 
@@ -109,6 +115,17 @@ impl<P: Plane> Switchboard<P> {
 
     /// Makes a call, or replaces its settings and keeps its legs and floor.
     pub fn put_call(&mut self, name: &Name, spec: CallSpec, now: Time) -> Result<Put, Error> {
+        self.place_call(name, spec, None, now)
+    }
+
+    /// `trunk` is where the call's end of its trunk was before a restart.
+    fn place_call(
+        &mut self,
+        name: &Name,
+        spec: CallSpec,
+        trunk: Option<&Placement>,
+        now: Time,
+    ) -> Result<Put, Error> {
         spec.check()?;
         let existing = self.names.get(name).copied();
         match existing {
@@ -121,6 +138,7 @@ impl<P: Plane> Switchboard<P> {
         let id = existing.unwrap_or_else(|| CallId(self.next_id()));
         let ssrc = ssrc_of(id, name);
         self.plane.put_call(id, &spec, ssrc)?;
+        let uplink = self.put_uplink(id, &spec, ssrc, trunk)?;
         self.unsaved.call(id);
         let policy = spec.floor.clone();
         if let Some(call) = self.calls.get_mut(&id) {
@@ -151,6 +169,7 @@ impl<P: Plane> Switchboard<P> {
             self.calls.insert(id, call);
             self.events.push_back(event(name, None, Happening::CallStarted));
         }
+        self.link_floor(id, uplink, now);
         self.drive(id, now, |floor, _| floor.handle_policy(policy, now));
         Ok(existing.map_or(Put::Created, |_| Put::Replaced))
     }
@@ -173,6 +192,7 @@ impl<P: Plane> Switchboard<P> {
             }
             self.unsaved.call(id);
             self.unsaved.floor(id);
+            call.floor.upstream().inspect(|leg| _ = self.legs.remove(leg));
             self.events.push_back(event(&call.name, None, Happening::CallEnded));
         }
         Ok(())
@@ -188,6 +208,7 @@ impl<P: Plane> Switchboard<P> {
     ) -> Result<Put, Error> {
         let call = self.call_id(call)?;
         spec.check(&self.calls[&call].spec)?;
+        self.check_trunk_leg(&spec)?;
         let existing = self.calls[&call].legs.get(name).copied();
         match existing.map(|id| &self.legs[&id].spec) {
             Some(before) if *before == spec => return Ok(Put::Replaced),
@@ -218,6 +239,7 @@ impl<P: Plane> Switchboard<P> {
     ) -> Result<(), Error> {
         let ((from, id), to) = (self.leg_id(from, name.as_str())?, self.call_id(to)?);
         spec.check(&self.calls[&to].spec)?;
+        self.check_trunk_leg(&spec)?;
         if self.calls[&to].legs.contains_key(name) {
             return Err(Error::Conflict(format!("there is a leg `{name}` there already")));
         }
@@ -249,7 +271,7 @@ impl<P: Plane> Switchboard<P> {
             old.floor != spec.floor || (old.bearer.is_some() && spec.bearer.is_none())
         });
         let presses = before.map(|leg| leg.presses).unwrap_or_default();
-        let (profile, implicit_request) = (spec.profile(), spec.implicit_request);
+        let (profile, implicit_request) = (self.profile_of(&spec), spec.implicit_request);
         self.legs.insert(id, Leg { name: name.clone(), call, spec, reception: None, presses });
         self.calls.entry(call).and_modify(|call| _ = call.legs.insert(name.clone(), id));
         self.drive(call, now, |floor, _| {
@@ -310,9 +332,25 @@ impl<P: Plane> Switchboard<P> {
                     let leg = leg.and_then(|leg| self.legs.get(&leg));
                     self.events.push_back(event(&call.name, leg, what));
                 }
+                Output::Distant(trunk, user, what) => {
+                    let own = event(&call.name, self.legs.get(&trunk), what);
+                    self.events.push_back(Event { user, ..own });
+                }
+                Output::Adapter(trunk, message) => {
+                    let leg = self.legs.get(&trunk).map(|leg| leg.name.clone());
+                    let leg = leg.filter(|name| call.legs.get(name) == Some(&trunk));
+                    if self.for_adapters.len() >= trunks::MOST_FOR_ADAPTERS {
+                        self.for_adapters.pop_front();
+                    }
+                    self.for_adapters.push_back(TrunkMessage {
+                        call: call.name.clone(),
+                        leg,
+                        message,
+                    });
+                }
             }
         }
-        let is_talking = call.floor.talkers().next().is_some();
+        let is_talking = call.floor.is_taken();
         call.drive_mappings(id, &mut self.plane, |mapping, bearer| {
             mapping.handle_timeout(bearer, is_talking, now)
         });

@@ -2,6 +2,7 @@
 
 use std::mem::replace;
 
+use floorcast_wire::beat::Beat;
 use floorcast_wire::dtmf::{self, Press};
 use floorcast_wire::floor::{self as wire, Kind};
 use floorcast_wire::{mcpc, report};
@@ -32,6 +33,9 @@ impl<P: Plane> Switchboard<P> {
                 if let Some(mcpc::Message::Acknowledge(code)) = mcpc::Message::find(&datagram) {
                     let answer = Happening::Acknowledged { code };
                     self.events.push_back(event(&self.calls[&call].name, Some(leg), answer));
+                }
+                if let Some(beat) = Beat::find(&datagram) {
+                    self.on_beat(id, &beat, now);
                 }
                 let mut has_requested = false;
                 for message in wire::messages(&datagram).take(MESSAGES_PER_DATAGRAM) {

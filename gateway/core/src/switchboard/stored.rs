@@ -38,6 +38,8 @@ struct CallRecord {
     name: Name,
     spec: CallSpec,
     bearers: Vec<(Name, BearerSpec)>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    trunk: Option<Placement>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -100,6 +102,7 @@ impl<P: Plane> Switchboard<P> {
                 bearers: (call.bearers.iter())
                     .map(|(name, bearer)| (name.clone(), bearer.spec.clone()))
                     .collect(),
+                trunk: call.floor.upstream().and_then(|leg| self.plane.placement(leg)),
             });
             changes.push(ledger::change(id.0, record.as_ref()));
         }
@@ -143,7 +146,12 @@ impl<P: Plane> Switchboard<P> {
 
         for (id, call) in &calls {
             self.last_id = id.saturating_sub(1);
-            self.put_call(&call.name, call.spec.clone(), now)?;
+            losses.extend(self.restore_call(
+                &call.name,
+                call.spec.clone(),
+                call.trunk.as_ref(),
+                now,
+            )?);
         }
         self.last_id = last_id;
         self.unsaved.epoch = Some(epoch.clone());
@@ -180,7 +188,7 @@ impl<P: Plane> Switchboard<P> {
     /// Returns whether the leg has the ports that it had.
     fn restore_leg(&mut self, id: LegId, leg: LegRecord, now: Time) -> Result<bool, Error> {
         let LegRecord { call, name, spec, placement } = leg;
-        let (call, profile) = (CallId(call), spec.profile());
+        let (call, profile) = (CallId(call), self.profile_of(&spec));
         if self.legs.len() >= self.limits.max_legs as usize {
             return Err(Error::limit("max_legs", self.limits.max_legs));
         }
@@ -203,7 +211,9 @@ impl<P: Plane> Switchboard<P> {
         // A gate stays open a moment after a release, for the last packets.
         let after_tails = now + call.spec.floor.tail.duration();
         let is_granted = |leg: &&LegId| {
-            !talkers.contains(leg) && self.plane.left_gate(**leg) > Some(after_tails)
+            // A trunk's heartbeat says who talks behind it.
+            let is_trunk = call.floor.trunks().any(|(trunk, _)| trunk == **leg);
+            !is_trunk && !talkers.contains(leg) && self.plane.left_gate(**leg) > Some(after_tails)
         };
         let granted: Vec<LegId> = call.legs.values().filter(is_granted).copied().collect();
         for leg in finished {

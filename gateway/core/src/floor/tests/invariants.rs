@@ -46,6 +46,7 @@ impl Mirror {
             match output {
                 Output::Order(order) => self.obey(order, floor, &mut effects)?,
                 Output::Event(leg, what) => effects.events.push((leg, what)),
+                other => panic!("{other:?} in a call without trunks"),
             }
         }
         self.standings.retain(|leg, _| floor.members.contains_key(leg));

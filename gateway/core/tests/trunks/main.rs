@@ -1,0 +1,9 @@
+//! Switchboards joined by trunks, on a simulated network and clock.
+
+mod adapters;
+mod embodiments;
+mod net;
+mod outages;
+mod partners;
+mod plane;
+mod simulation;
