@@ -21,7 +21,7 @@ pub fn register(suite: &mut crate::Suite) {
     suite.add(&name("three_sites_of_100_share_one_floor_on_xdp"), kernel, three_sites_of_100);
     suite.add(&name("a_cut_in_mid_burst_leaves_one_talker"), kernel, a_cut_in_mid_burst);
     suite.add(&name("only_peers_are_trunks_and_errors_name_the_field"), &[], only_peers);
-    suite.add(&name("a_burst_goes_on_through_a_restart_of_either_end"), &[], restarts);
+    suite.add(&name("a_burst_goes_on_through_a_restart_of_either_end"), kernel, restarts);
     planes::register(suite);
 }
 
@@ -175,12 +175,10 @@ fn only_peers() -> Outcome {
 }
 
 fn restarts() -> Outcome {
-    let (host, dirs) = (Namespace::default(), [tempfile::tempdir()?, tempfile::tempdir()?]);
-    // Addresses that no other test has, so that the ports are still free after a restart.
-    let ip = |site: usize| IpAddr::from([127, 0, 77, 1 + site as u8]);
+    let (host, dirs) = (Namespace::new()?, [tempfile::tempdir()?, tempfile::tempdir()?]);
     let start = |site: usize| {
-        let (ip, dir) = (ip(site), dirs[site].path().display());
-        bed::start(&host, &format!("--dataplane socket --media-address {ip} --state-dir {dir}"))
+        let dir = dirs[site].path().display();
+        bed::start(&host, &format!("--dataplane socket --state-dir {dir}"))
     };
     let mut ends = [start(0)?, start(1)?];
     // An earlier call that is gone leaves the next on other ports than it would be given anew.
@@ -188,7 +186,7 @@ fn restarts() -> Outcome {
     ends[1].put("/v1/calls/earlier", &call)?;
     ends[0].put(CALL, &call)?;
     call["upstream"] = json!({"timeout_ms": 60_000});
-    link((&ends[1], &ends[0]), CALL, "edge", call, ip(0))?;
+    link((&ends[1], &ends[0]), CALL, "edge", call, bed::LOOPBACK)?;
     ends[1].delete("/v1/calls/earlier")?;
     let join =
         |site: usize, name| Member::join(&ends[site], &host, bed::LOOPBACK, "c", name, json!({}));

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use floorcast_core::plane::Signal;
-use floorcast_core::{Error, LegId, Limits, Switchboard, Time};
+use floorcast_core::{Error, Limits, Switchboard, Time};
 use floorcast_wire::floor::{self, Field, Kind, Message};
 use rand::prelude::*;
 use rand::rngs::SmallRng;
@@ -180,7 +180,7 @@ impl Net {
                 );
                 continue;
             };
-            let leg = LegId((to.port() / 4).into());
+            let Some(leg) = self.sites[site].plane().leg_at(to) else { continue };
             let is_cut = site_of(from).is_some_and(|from| self.cuts.contains(&(from, site)));
             let plane = self.sites[site].plane();
             let Some(seat) = plane.legs.get(&leg).filter(|_| !is_cut) else { continue };
@@ -223,7 +223,8 @@ impl Net {
             }
             self.carried.extend(messages.map(|message| (source, site, message)));
         }
-        let (leg, board) = (LegId((to.port() / 4).into()), &mut self.sites[site]);
+        let board = &mut self.sites[site];
+        let Some(leg) = board.plane().leg_at(to) else { return };
         if board.plane().legs.get(&leg).is_some_and(|seat| seat.spec.floor == Some(from)) {
             _ = board.handle_signal(leg, Signal::Floor(datagram.clone()), self.now);
         }

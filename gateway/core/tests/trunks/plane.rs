@@ -40,6 +40,10 @@ impl Model {
         (self.ip, 4 * leg.0 as u16 + 2).into()
     }
 
+    pub fn leg_at(&self, own: SocketAddr) -> Option<LegId> {
+        self.legs.keys().copied().find(|&leg| self.media(leg) == own || self.floor(leg) == own)
+    }
+
     /// The copies of a voice packet from a leg, each with its source and destination.
     pub fn forward(&mut self, leg: LegId, now: Time) -> Option<Vec<(SocketAddr, SocketAddr)>> {
         let seat = self.legs.get_mut(&leg)?;
