@@ -19,6 +19,7 @@ use crate::config::{Arguments, Cluster, Config};
 use crate::engine::{Bell, Engine};
 use crate::reload::Reloader;
 use crate::startup::{self, Claim};
+use crate::supervisor::Supervisor;
 use crate::{api, state, telemetry};
 
 const ETCD_RETRY: Duration = Duration::from_millis(200);
@@ -34,6 +35,7 @@ struct Daemon {
     warden: Option<Warden>,
     stop_signals: [Signal; 2],
     hang_up: Signal,
+    supervisor: Supervisor,
 }
 
 /// Why a spell of serving calls is over.
@@ -66,7 +68,7 @@ impl Daemon {
         let stop_signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
         let hang_up = signal(SignalKind::hangup())?;
         let config = Arc::new(Config::load(arguments.clone())?);
-        let metrics = telemetry::start()?;
+        let metrics = telemetry::start(config.log)?;
         let lock = config.state_dir.as_deref().map(state::lock).transpose()?;
         let listen = config.api_listen;
         let listener = TcpListener::bind(listen)
@@ -86,6 +88,7 @@ impl Daemon {
             warden: None,
             stop_signals,
             hang_up,
+            supervisor: Supervisor::from_environment(),
         };
         Ok((daemon, lock))
     }
@@ -106,6 +109,7 @@ impl Daemon {
             let Some(claim) = claim else { return Ok(warden.resign()?) };
             let Tenure { post, epoch } = claim.tenure;
             info!("holding the post {post}, in epoch {epoch}");
+            self.supervisor.expect_pause();
             let berth = Berth::take(address_of(&claim.address)?, warden.clone(), claim.tenure)?;
             let ending = self.serve_calls(Some(claim), || berth.announce()).await?;
             if ending == Ending::Paused {
@@ -159,6 +163,7 @@ impl Daemon {
     }
 
     fn open_api(&mut self, engine: Engine) -> anyhow::Result<()> {
+        self.supervisor.announce(engine.clone());
         let (config, cluster) = (self.reloader.latest.subscribe(), self.warden.clone());
         let cluster = cluster.map(|warden| (warden, self.api_port));
         _ = self.router.send_replace(api::router(engine, self.metrics.clone(), config, cluster));

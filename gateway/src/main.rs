@@ -1,6 +1,7 @@
 //! floorcast: a push-to-talk media gateway for 3GPP MCPTT.
 
 mod api;
+mod cli;
 mod cluster;
 mod config;
 mod daemon;
@@ -13,11 +14,12 @@ mod reload;
 mod remote;
 mod startup;
 mod state;
+mod supervisor;
 mod telemetry;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use floorcast_client::text;
 use floorcast_dataplane::doctor;
 
@@ -25,7 +27,7 @@ use crate::config::Config;
 
 /// A push-to-talk media gateway for 3GPP MCPTT that replicates voice in the kernel.
 #[derive(Debug, Parser)]
-#[command(version)]
+#[command(version, after_long_help = cli::EXIT_CODES)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -45,6 +47,8 @@ enum Command {
         #[arg(required = true)]
         hex: Vec<String>,
     },
+    /// Validate a configuration, and change nothing.
+    Check(config::CheckArguments),
     /// Check this host for the settings that `run` would use, and say what to change.
     Doctor(config::Arguments),
     /// Remove what a stopped daemon left in the kernel.
@@ -55,6 +59,13 @@ enum Command {
     Restore(state::BackupArguments),
     /// Free a post of a cluster whose node is gone for good. Give the settings of `run`.
     Evict(cluster::EvictArguments),
+    #[command(flatten)]
+    Control(cli::Control),
+    /// Print the completions for a shell.
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages to a directory.
+    #[command(hide = true)]
+    Manual { dir: std::path::PathBuf },
 }
 
 fn main() -> ExitCode {
@@ -63,19 +74,31 @@ fn main() -> ExitCode {
         Command::Client(options) => floorcast_client::run(&options),
         Command::Import(arguments) => remote::import(arguments),
         Command::Decode { hex } => decode::run(&hex.join(" ")),
+        Command::Check(arguments) => config::check(arguments),
         Command::Doctor(arguments) => Config::load(arguments).and_then(|config| examine(&config)),
         Command::Detach(arguments) => state::detach(arguments),
         Command::Backup(arguments) => state::back_up(arguments),
         Command::Evict(arguments) => cluster::evict(arguments),
         Command::Restore(arguments) => state::restore(arguments),
+        Command::Control(control) => return control.run(),
+        Command::Completions { shell } => print_completions(shell),
+        Command::Manual { dir } => {
+            clap_mangen::generate_to(Cli::command(), dir).map_err(Into::into)
+        }
     };
     outcome.map_or_else(
         |error| {
-            eprintln!("floorcast: {error:#}");
+            telemetry::report_failure(&error);
             ExitCode::FAILURE
         },
         |()| ExitCode::SUCCESS,
     )
+}
+
+fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "floorcast", &mut script);
+    text::print(String::from_utf8(script)?.trim_end())
 }
 
 fn examine(config: &Config) -> anyhow::Result<()> {

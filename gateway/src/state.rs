@@ -1,7 +1,7 @@
 //! The state directory, and the commands that work on it.
 
 use std::fs::{DirBuilder, File, TryLockError};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, lchown};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
@@ -59,8 +59,15 @@ pub fn back_up(BackupArguments { file, state_dir }: BackupArguments) -> anyhow::
 }
 
 pub fn restore(BackupArguments { file, state_dir }: BackupArguments) -> anyhow::Result<()> {
-    let _lock = lock(&state_dir)?;
-    let aside = floorcast_store::restore(&state_dir.join(FILE), &file)?;
+    let held = lock(&state_dir)?;
+    let (owner, store) = (held.metadata()?, state_dir.join(FILE));
+    let aside = floorcast_store::restore(&store, &file)?;
+    // The daemon runs as the directory's owner, and only a file's owner may open it.
+    if nix::unistd::geteuid().is_root() {
+        lchown(&store, Some(owner.uid()), Some(owner.gid())).with_context(|| {
+            format!("cannot give {} to the owner of its directory", store.display())
+        })?;
+    }
     let kept = aside.map(|path| format!("; the store it had is kept as {}", path.display()));
     text::print(format_args!("restored {}{}", state_dir.display(), kept.unwrap_or_default()))
 }

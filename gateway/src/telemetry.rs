@@ -1,6 +1,7 @@
 //! Logs and Prometheus metrics.
 
-use anyhow::Context;
+use std::sync::OnceLock;
+
 use floorcast_core::event::Happening;
 use floorcast_dataplane::Counter;
 use metrics::{counter, describe_counter, describe_gauge, gauge};
@@ -8,7 +9,10 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
+use crate::config::{Log, LogFormat};
 use crate::engine::Board;
+
+static FORMAT: OnceLock<LogFormat> = OnceLock::new();
 
 const DROPPED: &str = "floorcast_dropped_total";
 
@@ -21,17 +25,18 @@ const FAMILIES: [Family; 4] = [
     (DROPPED, "reason", Counter::DROPPED, "Packets and copies that were dropped."),
 ];
 
-/// Sends logs to standard error, filtered by `FLOORCAST_LOG`, and starts recording metrics.
-pub fn start() -> anyhow::Result<PrometheusHandle> {
-    let level = std::env::var("FLOORCAST_LOG").ok().filter(|level| !level.is_empty());
-    let filter: LevelFilter =
-        level.as_deref().unwrap_or("info").parse().context("FLOORCAST_LOG")?;
+/// Sends logs to standard error, and starts recording metrics.
+pub fn start(log: Log) -> anyhow::Result<PrometheusHandle> {
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         .with_target(false)
         .log_internal_errors(false);
+    let lines = match FORMAT.get_or_init(|| log.format) {
+        LogFormat::Text => lines.boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
     // rsipstack logs whole messages, with their credentials and keys.
-    let filter = Targets::new().with_default(filter).with_target("rsipstack", LevelFilter::OFF);
+    let filter = Targets::new().with_default(log.level).with_target("rsipstack", LevelFilter::OFF);
     tracing_subscriber::registry().with(lines.with_filter(filter)).try_init()?;
 
     let handle = PrometheusBuilder::new().install_recorder()?;
@@ -44,6 +49,15 @@ pub fn start() -> anyhow::Result<PrometheusHandle> {
     describe_gauge!("floorcast_dataplane_info", "The data plane in use, and why.");
     describe_gauge!("floorcast_records", "Records in use in each table of the plan.");
     Ok(handle)
+}
+
+/// Says why the program ends. Where the log is JSON, so is this.
+pub fn report_failure(error: &anyhow::Error) {
+    if FORMAT.get() == Some(&LogFormat::Json) && tracing::enabled!(tracing::Level::ERROR) {
+        tracing::error!("{error:#}");
+    } else {
+        eprintln!("floorcast: {}", crate::cli::harmless_lines(&format!("{error:#}")));
+    }
 }
 
 pub fn count_event(what: Happening) {

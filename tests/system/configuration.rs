@@ -10,6 +10,9 @@ tests! {
     declared_calls_carry_voice_and_flags_override_the_file,
     a_wrong_value_is_reported_with_its_line_and_field,
     the_shipped_example_starts,
+    check_and_run_name_what_was_meant,
+    check_reads_a_windows_file_and_touches_nothing,
+    the_log_can_be_json,
 }
 
 fn start_with(contents: impl AsRef<[u8]>, flags: &str) -> anyhow::Result<Gateway> {
@@ -97,13 +100,15 @@ fn a_wrong_value_is_reported_with_its_line_and_field() -> Outcome {
 
 /// In the example, a line that starts with `#` and no space is a setting at its default.
 fn the_shipped_example_starts() -> Outcome {
-    let example = include_str!("../../ops/floorcast.toml");
+    let shipped = include_str!("../../ops/floorcast.toml");
+    assert_eq!(start_with(shipped, "")?.get("/v1/status")?["calls"], 0);
+    let example = shipped.replace("\n## ", "\n");
     let is_setting = |line: &&str| line.starts_with(|c: char| c.is_ascii_lowercase() || c == '[');
     let spelt_out: Vec<&str> = example
         .lines()
         .map(|line| line.strip_prefix('#').filter(is_setting).unwrap_or(line))
         .collect();
-    let [as_shipped, spelt_out] = [example.to_owned(), spelt_out.join("\n")].map(|text| {
+    let [as_shipped, spelt_out] = [example.clone(), spelt_out.join("\n")].map(|text| {
         let gateway = start_with(text, "").unwrap();
         let status = gateway.get("/v1/status").unwrap();
         let leg = gateway.get("/v1/calls/patrol/legs/alice").unwrap();
@@ -115,5 +120,74 @@ fn the_shipped_example_starts() -> Outcome {
         ]
     });
     assert_eq!(as_shipped, spelt_out);
+    Ok(())
+}
+
+/// The exit code, and all that was printed.
+fn check(contents: impl AsRef<[u8]>, flags: &str) -> anyhow::Result<(Option<i32>, String)> {
+    let file = tempfile::NamedTempFile::new()?;
+    std::fs::write(&file, contents)?;
+    let mut command = Namespace::default().command(BINARY);
+    let output = command.arg("check").arg(file.path()).args(flags.split_whitespace()).output()?;
+    Ok((output.status.code(), String::from_utf8([output.stdout, output.stderr].concat())?))
+}
+
+fn check_and_run_name_what_was_meant() -> Outcome {
+    let call = "[calls.a]\ngroup = 'sip:g'\n";
+    let leg = format!("{call}[calls.a.legs.b]\nuser = 'sip:u'\n");
+    for (text, advice) in [
+        ("media_adress = 1".into(), "did you mean `media_address`?"),
+        ("Max-Calls = 1".into(), "did you mean `max_calls`?"),
+        ("spi_listen = 1".into(), "did you mean `sip_listen`?"),
+        ("cluster_ectd = 1".into(), "did you mean `cluster_etcd`?"),
+        ("log_format = 'jsno'".into(), "did you mean `json`?"),
+        ("colour = 1".into(), "`floorcast run --help` lists them"),
+        ("[user.a]".into(), "did you mean `users`?"),
+        (format!("{call}[calls.a.leg.b]"), "did you mean `legs`?"),
+        (format!("{call}floor.t2 = 1"), "did you mean `t2_ms`?"),
+        (format!("{call}ttl = 1"), "put it above the first [table]"),
+        (format!("{leg}queuing = true"), "did you mean `queueing`?"),
+        ("[users.a]\norganization = 'x'".into(), "did you mean `organisation`?"),
+        ("[groups.a]\nmembers = [{usr = 'x'}]".into(), "did you mean `user`?"),
+        ("[users.a]\nid = 'sip:a@x'\n[users.b]\nid = 'sip:a@x'".into(), "already names"),
+        (format!("{leg}media = '239.0.0.1:9'"), "line 5: calls.a.legs.b.media: a leg cannot be"),
+        (format!("max_calls = 1\n{call}[calls.b]\ngroup = 'sip:h'"), "max_calls"),
+    ] {
+        let (code, said) = check(&text as &String, "")?;
+        assert!(code == Some(1) && said.contains(advice), "{text:?} gave {said}");
+        let said = start_with(&text, "").unwrap_err().to_string();
+        assert!(said.contains(advice), "{text:?} gave {said}");
+    }
+    Ok(())
+}
+
+fn check_reads_a_windows_file_and_touches_nothing() -> Outcome {
+    let (dir, taken) = (tempfile::tempdir()?, std::net::TcpListener::bind((LOOPBACK, 0))?);
+    let (state, address) = (dir.path().join("state"), taken.local_addr()?);
+    let text = format!(
+        "\u{feff}state_dir = {state:?}\r\napi_listen = '{address}'\r\n[users.a]\r\nid = 'sip:a@x'\r\n"
+    );
+    let (code, said) =
+        check(text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(), "")?;
+    assert!(code == Some(0) && said.contains("1 user(s)") && !state.exists(), "{said}");
+    let elsewhere = "media_address = '198.18.0.77'";
+    assert_eq!([check(elsewhere, "")?.0, check(elsewhere, "--other-host")?.0], [Some(1), Some(0)]);
+    Ok(())
+}
+
+fn the_log_can_be_json() -> Outcome {
+    let file = tempfile::NamedTempFile::new()?;
+    // The leg stops the start-up, after a few lines.
+    let call = "calls.a = {group = 'sip:g', legs.b = {user = 'sip:u', media = '239.0.0.1:9'}}";
+    std::fs::write(&file, format!("log_format = 'json'\nlog_level = 'error'\n{call}"))?;
+    for (flags, first) in [("", "ERROR"), ("--log-level info", "INFO")] {
+        let mut command = run(&Namespace::default(), flags);
+        let log =
+            command.arg("--config").arg(file.path()).env_remove("FLOORCAST_LOG").output()?.stderr;
+        let lines = str::from_utf8(&log)?.lines().map(serde_json::from_str::<serde_json::Value>);
+        let lines = lines.collect::<Result<Vec<_>, _>>()?;
+        assert!(lines[0]["level"] == first && lines[0]["timestamp"].is_string(), "{lines:?}");
+        assert!(lines[lines.len() - 1]["message"].to_string().contains("cannot be a multicast"));
+    }
     Ok(())
 }

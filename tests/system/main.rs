@@ -5,6 +5,7 @@
 
 mod api;
 mod bed;
+mod cli;
 mod client;
 mod cluster;
 mod configuration;
@@ -38,6 +39,9 @@ enum Need {
     Tshark,
     /// And nftables.
     Etcd,
+    /// What makes a package, and reads its unit.
+    Packaging,
+    Openssl,
     Captures,
     /// `tests/vm/run` has them.
     VlanDevices,
@@ -67,6 +71,8 @@ impl Need {
                 .and_then(|host| host.run("etcd --version; etcdctl version; nft add table inet t"))
                 .err()
                 .map(|error| format!("{error:#}")),
+            Self::Packaging => absent(&["dpkg-shlibdeps", "setpriv", "systemd-analyze", env!("CARGO")]),
+            Self::Openssl => absent(&["openssl"]),
             Self::VlanDevices => Namespace::new()
                 .and_then(|host| {
                     host.run("ip link add one type veth peer name two; ip link add link one name v1 type vlan id 1")
@@ -78,6 +84,11 @@ impl Need {
             }
         }
     }
+}
+
+fn absent(programs: &[&str]) -> Option<String> {
+    let is_absent = |program: &&&str| Command::new(program).arg("--version").output().is_err();
+    programs.iter().find(is_absent).map(|program| format!("{program} is not installed"))
 }
 
 struct Suite {
@@ -118,7 +129,15 @@ fn main() -> ExitCode {
     floorcast_rig::raise_descriptor_limit().unwrap();
     let in_ci = std::env::var_os("CI").is_some_and(|value| !value.is_empty() && value != "false");
     let mut suite = Suite { trials: Vec::new(), unmet: Vec::new() };
-    for need in [Need::Kernel, Need::Tshark, Need::Etcd, Need::Captures, Need::VlanDevices] {
+    for need in [
+        Need::Kernel,
+        Need::Tshark,
+        Need::Etcd,
+        Need::Packaging,
+        Need::Openssl,
+        Need::Captures,
+        Need::VlanDevices,
+    ] {
         if let Some(why) =
             need.lack().filter(|_| !in_ci || matches!(need, Need::Captures | Need::VlanDevices))
         {
@@ -128,6 +147,7 @@ fn main() -> ExitCode {
     }
     let modules = [
         api::register,
+        cli::register,
         client::register,
         cluster::register,
         configuration::register,

@@ -1,5 +1,7 @@
 //! `cargo xtask`: the project's chores. Each first installs what it needs, if it may.
 
+mod package;
+mod release;
 mod setup;
 mod shell;
 
@@ -13,7 +15,8 @@ use floorcast_bpf_toolchain::Toolchain;
 use crate::setup::Need;
 use crate::shell::{cargo, run, target_dir};
 
-const SCRIPTS: [&str; 2] = [".ci/run", "tests/vm/run"];
+const SCRIPTS: [&str; 5] =
+    [".ci/run", "tests/vm/run", "ops/debian/postinst", "ops/debian/prerm", "ops/debian/postrm"];
 const KERNEL_PACKAGES: [&str; 2] = ["floorcast-ebpf", "floorcast-bench-ebpf"];
 
 #[derive(Debug, Parser)]
@@ -23,6 +26,10 @@ enum Chore {
     Setup(Features),
     /// Build target/release/floorcast, with the kernel programs in it.
     Build(Features),
+    /// Build a Debian package, in target/debian.
+    Package(package::Options),
+    /// Carry a call on XDP with the release package, and with `cargo install --git` of HEAD.
+    CheckRelease,
     /// Check formatting and lints, and run every test.
     Test {
         /// Run only the tests whose names contain this, and no lints.
@@ -62,6 +69,8 @@ fn main() -> anyhow::Result<()> {
             setup::try_install(if dpdk { &[Need::Dpdk] } else { &[] });
             build("floorcast", dpdk)
         }
+        Chore::Package(options) => package::make(&options).map(|deb| println!("{}", deb.display())),
+        Chore::CheckRelease => release::check(),
         Chore::Test { filter } => test(filter),
         Chore::Fuzz { seconds } => fuzz(seconds),
         Chore::Demo(rest) => {
@@ -83,7 +92,7 @@ fn build(package: &str, dpdk: bool) -> anyhow::Result<()> {
 }
 
 fn test(filter: Option<String>) -> anyhow::Result<()> {
-    let needs = [Need::Network, Need::Checkers, Need::Dpdk];
+    let needs = [Need::Network, Need::Checkers, Need::Packaging, Need::Dpdk];
     setup::install(&needs).or_else(|error| setup::go_without(&format!("{error:#}")))?;
     let features = setup::has_dpdk().then_some("--all-features");
     if features.is_none() {

@@ -15,7 +15,7 @@ const COMPILER: [&str; 3] = ["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-de
 /// DPDK, and the compiler's library that bindgen reads its headers with.
 const DPDK: [&str; 4] = ["libdpdk-dev", "pkg-config", "libclang1-22", "libclang-common-22-dev"];
 /// What each tool is needed for, its package, and its program.
-const TOOLS: [(Need, &str, &str); 13] = [
+const TOOLS: [(Need, &str, &str); 16] = [
     (Need::Network, "iproute2", "ip"),
     (Need::Network, "ethtool", "ethtool"),
     (Need::Checkers, "tshark", "tshark"),
@@ -29,6 +29,9 @@ const TOOLS: [(Need, &str, &str); 13] = [
     (Need::Checkers, "etcd-server", "etcd"),
     (Need::Checkers, "etcd-client", "etcdctl"),
     (Need::Checkers, "nftables", "nft"),
+    (Need::Checkers, "systemd", "systemd-analyze"),
+    (Need::Packaging, "dpkg-dev", "dpkg-shlibdeps"),
+    (Need::Packaging, "procps", "/bin/kill"),
     (Need::Rtpengine, RTPENGINE, "rtpengine"),
 ];
 const RTPENGINE: &str = "rtpengine-daemon";
@@ -44,6 +47,7 @@ pub enum Need {
     Network,
     /// For linting, testing and fuzzing.
     Checkers,
+    Packaging,
     Dpdk,
     Rtpengine,
 }

@@ -1,33 +1,63 @@
 //! A gateway's HTTP API.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, ensure};
 use serde_json::Value;
 use ureq::http::{Request, Response};
+use ureq::tls::{Certificate, PemItem, RootCerts, TlsConfig, parse_pem};
 use ureq::{Agent, Body};
 
 use crate::text;
+
+/// Where Debian keeps the authorities that the host trusts.
+const HOST_AUTHORITIES: &str = "/etc/ssl/certs/ca-certificates.crt";
+/// Room for the largest group.
+const LARGEST_ANSWER: u64 = 256 << 20;
 
 /// The flags that say how to reach a gateway's API.
 #[derive(Debug, clap::Args)]
 pub struct Access {
     /// The gateway's API.
-    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:7380")]
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "FLOORCAST_API",
+        default_value = "http://127.0.0.1:7380"
+    )]
     api: String,
     /// A file with the API's token.
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", env = "FLOORCAST_TOKEN_FILE")]
     token_file: Option<PathBuf>,
+    /// For https: a PEM file with the authorities to trust. [default: the host's]
+    #[arg(long, value_name = "FILE", env = "FLOORCAST_CA_FILE")]
+    ca_file: Option<PathBuf>,
 }
 
 impl Access {
     /// The API that they name.
     pub fn connect(&self) -> anyhow::Result<Api> {
-        Api::with_token_file(&self.api, self.token_file.as_deref())
+        Api::with_files(&self.api, self.token_file.as_deref(), self.ca_file.as_deref())
     }
 }
+
+/// The gateway answered, and did not do what was asked.
+#[derive(Debug, thiserror::Error)]
+#[error("the gateway refused ({status}): {detail}")]
+pub struct Refusal {
+    /// The HTTP status.
+    pub status: u16,
+    /// What it gave as the reason.
+    pub detail: String,
+}
+
+/// The gateway at this URL did not answer, or broke off.
+#[derive(Debug, thiserror::Error)]
+#[error("no answer from {0}; is `floorcast run` running there?")]
+pub struct Unreachable(String);
 
 /// A connection to a gateway's API.
 #[derive(Debug, Clone)]
@@ -48,7 +78,7 @@ pub struct Reply {
 
 impl Reply {
     fn read(mut response: Response<Body>) -> anyhow::Result<Self> {
-        let text = response.body_mut().read_to_string()?;
+        let text = response.body_mut().with_config().limit(LARGEST_ANSWER).read_to_string()?;
         let body = serde_json::from_str(&text).unwrap_or(Value::String(text));
         Ok(Self { status: response.status().as_u16(), body })
     }
@@ -56,11 +86,8 @@ impl Reply {
     /// The body of a good answer, or the gateway's complaint.
     pub fn ok(self) -> anyhow::Result<Value> {
         if self.status >= 300 {
-            bail!(
-                "the gateway refused ({}): {}",
-                self.status,
-                self.body["detail"].as_str().unwrap_or("no reason given")
-            );
+            let detail = self.body["detail"].as_str().unwrap_or("no reason given").into();
+            return Err(Refusal { status: self.status, detail }.into());
         }
         Ok(self.body)
     }
@@ -69,9 +96,19 @@ impl Reply {
 impl Api {
     /// `base` is `http://HOST:PORT`, or just `HOST:PORT`.
     pub fn new(base: &str, token: Option<String>) -> Self {
+        Self::trusting(base, token, &[])
+    }
+
+    fn trusting(base: &str, token: Option<String>, authorities: &[Certificate<'static>]) -> Self {
+        #[expect(deprecated, reason = "the other provider is a large C library")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let tls = TlsConfig::builder()
+            .unversioned_rustls_crypto_provider(provider)
+            .root_certs(RootCerts::new_with_certs(authorities));
         let patience = Some(Duration::from_secs(30));
         let config =
             Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
+        let config = config.tls_config(tls.build());
         let agent = config.timeout_connect(patience).timeout_recv_response(patience).build().into();
         let scheme = if base.contains("://") { "" } else { "http://" };
         Self { agent, base: format!("{scheme}{}", base.trim_end_matches('/')), token }
@@ -79,20 +116,59 @@ impl Api {
 
     /// Like [`Self::new`], with the token read from a file.
     pub fn with_token_file(base: &str, path: Option<&Path>) -> anyhow::Result<Self> {
-        Ok(Self::new(base, path.map(text::read).transpose()?.map(|token| token.trim().to_owned())))
+        Self::with_files(base, path, None)
+    }
+
+    fn with_files(base: &str, token: Option<&Path>, ca: Option<&Path>) -> anyhow::Result<Self> {
+        let token = token.map(text::read).transpose()?.map(|token| token.trim().to_owned());
+        let is_secure = base.starts_with("https://");
+        // Whoever names an authority does not mean to send the token in the clear.
+        ensure!(is_secure || ca.is_none(), "--ca-file is given, and {base} is not https");
+        let ca = is_secure.then(|| ca.unwrap_or(HOST_AUTHORITIES.as_ref()));
+        let authorities = ca.map(certificates).transpose().context("--ca-file")?;
+        Ok(Self::trusting(base, token, &authorities.unwrap_or_default()))
     }
 
     /// Makes a request. A node of a cluster may send it on to another, token and all.
     pub fn send(&self, method: &str, path: &str, body: &str) -> anyhow::Result<Reply> {
+        Reply::read(self.open_anywhere(method, path, body)?)
+    }
+
+    /// Makes a request that must succeed, and gives the answer's bytes as they come.
+    pub fn stream(
+        &self,
+        method: &str,
+        path: &str,
+        body: &str,
+    ) -> anyhow::Result<impl Read + use<>> {
+        let response = self.open_anywhere(method, path, body)?;
+        if response.status().is_success() {
+            return Ok(response.into_body().into_reader());
+        }
+        Reply::read(response)?.ok()?;
+        Err(self.unreachable().into())
+    }
+
+    /// The error for a gateway that has gone away.
+    pub fn unreachable(&self) -> Unreachable {
+        Unreachable(self.base.clone())
+    }
+
+    fn open_anywhere(
+        &self,
+        method: &str,
+        path: &str,
+        body: &str,
+    ) -> anyhow::Result<Response<Body>> {
         let response = self.open(method, path, body)?;
         let location = response.headers().get("Location").and_then(|own| own.to_str().ok());
         let is_as_safe =
             |base: &&str| base.starts_with("https:") || !self.base.starts_with("https:");
         match location.and_then(|own| own.strip_suffix(path)).filter(is_as_safe) {
             Some(base) if response.status() == 307 => {
-                Self { base: base.into(), ..self.clone() }.send_here(method, path, body)
+                Self { base: base.into(), ..self.clone() }.open(method, path, body)
             }
-            _ => Reply::read(response),
+            _ => Ok(response),
         }
     }
 
@@ -125,13 +201,19 @@ impl Api {
             request = request.header("Authorization", format!("Bearer {token}"));
         }
         let request = request.header("Content-Type", "application/json");
-        let response = if matches!(method, "GET" | "DELETE") {
+        let response = if matches!(method, "GET" | "HEAD" | "DELETE") {
             self.agent.run(request.body(())?)
         } else {
             self.agent.run(request.body(body)?)
         };
-        response.with_context(|| {
-            format!("no answer from {}; is `floorcast run` running there?", self.base)
-        })
+        response.with_context(|| self.unreachable())
     }
+}
+
+fn certificates(path: &Path) -> anyhow::Result<Vec<Certificate<'static>>> {
+    let certificate = |item| if let PemItem::Certificate(own) = item { Some(own) } else { None };
+    let pem = text::read(path)?;
+    let found: Vec<_> = parse_pem(pem.as_bytes()).flatten().filter_map(certificate).collect();
+    ensure!(!found.is_empty(), "{} has no PEM certificate", path.display());
+    Ok(found)
 }

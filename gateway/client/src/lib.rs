@@ -16,7 +16,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub use api::{Access, Api, Reply};
+pub use api::{Access, Api, Refusal, Reply, Unreachable};
 pub use session::run;
 
 /// Press Enter to talk and again to release; `q` and Enter leaves.

@@ -19,6 +19,7 @@ mod plan;
 mod plane;
 mod settings;
 mod socket;
+mod vetting;
 
 pub use floorcast_plan::Counter;
 pub use kernel::detach;

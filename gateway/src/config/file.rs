@@ -216,11 +216,8 @@ impl Origin {
         let span = value.span();
         serde_path_to_error::deserialize(ValueDeserializer::from(value)).map_err(|error| {
             let field = format!("{at}.{}", error.path());
-            self.error(
-                error.inner().span().unwrap_or(span),
-                field.trim_matches('.'),
-                error.inner().message(),
-            )
+            let message = super::suggest::explain(error.inner().message(), at);
+            self.error(error.inner().span().unwrap_or(span), field.trim_matches('.'), &message)
         })
     }
 

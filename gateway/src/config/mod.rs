@@ -1,13 +1,17 @@
 //! The settings of `floorcast run`, from its flags and its file.
 
+mod check;
 mod cluster;
 mod file;
+mod log;
 mod sip;
+mod suggest;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
+pub use check::{CheckArguments, check};
 use clap::Args;
 pub use cluster::Cluster;
 pub use file::{Declared, DeclaredCall, Origin};
@@ -16,6 +20,7 @@ use floorcast_core::{Error, Limits};
 use floorcast_dataplane::{
     Choice, DpdkSettings, MediaAddress, Pinning, PortRange, Prefix, Settings, USUAL_PIN_DIR,
 };
+pub use log::{Log, LogFormat};
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IntoDeserializer};
 pub use sip::Sip;
@@ -85,6 +90,16 @@ struct Options {
     /// The most legs at once, in all calls together. [default: 100000]
     #[arg(long, value_name = "N")]
     max_legs: Option<Bounded<1, 4_000_000>>,
+    /// text or json. [default: text]
+    #[arg(long, value_name = "FORMAT", value_parser = by_name::<LogFormat>)]
+    log_format: Option<LogFormat>,
+    /// off, error, warn, info, debug or trace. [default: FLOORCAST_LOG, or info]
+    #[arg(long, value_name = "LEVEL", value_parser = by_name::<log::Level>)]
+    log_level: Option<log::Level>,
+    /// Set by `check`: this host need not have the addresses.
+    #[arg(skip)]
+    #[serde(skip)]
+    is_for_other_host: bool,
 }
 
 /// The keys that take a list, or one value in its place.
@@ -104,6 +119,7 @@ pub type Live = tokio::sync::watch::Receiver<std::sync::Arc<Config>>;
 #[derive(Debug)]
 pub struct Config {
     pub dataplane: Settings,
+    pub log: Log,
     pub api_listen: SocketAddr,
     pub api_token: Option<String>,
     pub state_dir: Option<PathBuf>,
@@ -119,7 +135,9 @@ impl Config {
     ) -> anyhow::Result<Self> {
         let File { options: file, sip: sip_in_file, cluster: cluster_in_file, declared, origin } =
             config.as_deref().map(file::read).transpose()?.unwrap_or_default();
-        for address in file.media_address.iter().filter(|_| flags.media_address.is_empty()) {
+        let log = Log::merge(&flags, &file)?;
+        let is_served = flags.media_address.is_empty() && !flags.is_for_other_host;
+        for address in file.media_address.iter().filter(|_| is_served) {
             address.check().map_err(|why| {
                 origin.blame(&[], &Error::invalid("media_address", why.to_string()))
             })?;
@@ -181,6 +199,7 @@ impl Config {
         };
         Ok(Self {
             dataplane,
+            log,
             api_listen,
             api_token,
             state_dir,

@@ -95,11 +95,12 @@ impl Disk {
     pub fn create(path: &Path, records: &Records) -> Result<(), Error> {
         let draft = path.with_added_extension("new");
         let write = || {
+            // Root may be writing in the daemon's directory, and must not follow a link left there.
+            _ = fs::remove_file(&draft);
             let file = OpenOptions::new()
                 .read(true)
                 .write(true)
-                .create(true)
-                .truncate(true)
+                .create_new(true)
                 .mode(0o600)
                 .open(&draft)?;
             let database = Database::builder()

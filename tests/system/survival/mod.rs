@@ -2,6 +2,7 @@
 
 mod fixture;
 mod kills;
+mod package;
 mod reloading;
 mod restarts;
 mod site;
@@ -10,6 +11,7 @@ mod storage;
 pub fn register(suite: &mut crate::Suite) {
     fixture::register(suite);
     kills::register(suite);
+    package::register(suite);
     reloading::register(suite);
     restarts::register(suite);
     storage::register(suite);

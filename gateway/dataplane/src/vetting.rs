@@ -1,0 +1,31 @@
+//! Judging a leg's addresses without opening a data plane.
+
+use floorcast_core::Error;
+use floorcast_core::spec::LegSpec;
+
+use crate::addresses::Addresses;
+use crate::net::netlink::Netlink;
+use crate::{Doing, Settings, Unavailable};
+
+impl Settings {
+    /// Says of each leg whether a data plane with these settings would send to it. The host's
+    /// addresses and routes are read, and nothing is bound.
+    pub fn leg_vetter(
+        &self,
+    ) -> Result<impl FnMut(&LegSpec) -> Result<(), Error> + use<>, Unavailable> {
+        let mut netlink = Netlink::open().doing("open netlink")?;
+        let addresses = Addresses::find(&mut netlink, self)?;
+        Ok(move |leg: &LegSpec| {
+            let ends = [("media", Some(leg.media)), ("floor", leg.floor)].into_iter();
+            let mut ends = ends.filter_map(|(field, end)| {
+                Some((field, end.filter(|own| !own.ip().is_unspecified())?))
+            });
+            let client = ends.clone().next().map(|(_, end)| end.ip());
+            let local = addresses.choose(&mut netlink, client, leg.via, None)?.address.local;
+            ends.try_for_each(|(field, end)| {
+                let verdict = addresses.vet(&mut netlink, local, end, |_| false);
+                verdict.map_err(|why| Error::invalid(field, why))
+            })
+        })
+    }
+}

@@ -1,0 +1,121 @@
+//! Every command that drives a running gateway. A new route needs only a row here.
+
+use serde_json::{Value, json};
+
+use super::action::Action;
+use super::special;
+use super::view::View::{Drawn, List};
+use super::view::{items, leaves, record, table};
+
+pub const NOUNS: &[(&str, &str)] = &[
+    ("call", "List, show, create and end calls"),
+    ("leg", "List, show, add and remove a call's legs"),
+    ("bearer", "List, show, add and remove a call's MBMS bearers"),
+    ("user", "List, show, add and remove users"),
+    ("group", "List, show, add and remove groups, and cancel their emergencies"),
+    ("member", "List, add and remove a group's members"),
+];
+
+const CALL: &str = "/v1/calls/{call}";
+const LEG: &str = "/v1/calls/{call}/legs/{leg}";
+const BEARER: &str = "/v1/calls/{call}/bearers/{bearer}";
+const USER: &str = "/v1/users/{user}";
+const GROUP: &str = "/v1/groups/{group}";
+const AFFILIATION: &str = "/v1/users/{user}/affiliations/{group}";
+
+#[rustfmt::skip]
+pub static ACTIONS: &[Action] = &[
+    Action::new("status", "GET", "/v1/status", "Show how a running gateway is doing").shown(Drawn(status)),
+
+    Action::new("call list", "GET", "/v1/calls", "List the calls")
+        .shown(List("calls", &["name", "group", "legs leg_count", "talking talkers.leg", "waiting queue.leg"])),
+    Action::new("call show", "GET", CALL, "Show a call"),
+    Action::new("call create", "PUT", CALL, "Create a call").creating(&["group"]),
+    Action::new("call end", "DELETE", CALL, "End a call"),
+
+    Action::new("leg list", "GET", "/v1/calls/{call}/legs", "List a call's legs")
+        .shown(List("legs", &["name", "user", "client sends_media_to", "media", "floor", "path", "delivery"])),
+    Action::new("leg show", "GET", LEG, "Show a leg"),
+    Action::new("leg add", "PUT", LEG, "Add a leg, given its user's ID and the client's IP:PORT for voice")
+        .creating(&["user", "media"]),
+    Action::new("leg remove", "DELETE", LEG, "Remove a leg"),
+
+    Action::new("bearer list", "GET", "/v1/calls/{call}/bearers", "List a call's bearers")
+        .shown(List("bearers", &["name", "tmgi", "multicast", "port media_port", "bmsc", "path", "listeners", "mapped"])),
+    Action::new("bearer show", "GET", BEARER, "Show a bearer"),
+    Action::new("bearer add", "PUT", BEARER, "Put a call on a bearer").creating(&["tmgi", "multicast", "media_port"]),
+    Action::new("bearer remove", "DELETE", BEARER, "Take a call off a bearer"),
+
+    Action::new("user list", "GET", "/v1/users", "List the users")
+        .shown(List("users", &["name", "id", "alias", "enabled", "dispatcher", "affiliated"])),
+    Action::new("user show", "GET", USER, "Show a user"),
+    Action::new("user add", "PUT", USER, "Add a user").creating(&["id"]),
+    Action::new("user remove", "DELETE", USER, "Remove a user"),
+
+    Action::new("group list", "GET", "/v1/groups", "List the groups")
+        .shown(List("groups", &["name", "id", "model", "enabled", "members member_count", "level"])),
+    Action::new("group show", "GET", GROUP, "Show a group"),
+    Action::new("group add", "PUT", GROUP, "Add a group").creating(&["id"]),
+    Action::new("group remove", "DELETE", GROUP, "Remove a group"),
+    Action::new("group cancel-emergency", "DELETE", "/v1/groups/{group}/condition", "Cancel a group's emergency or imminent peril"),
+    Action::new("group cancel-alert", "DELETE", "/v1/groups/{group}/alerts/{user}", "Cancel a user's emergency alert"),
+
+    Action::new("member list", "GET", GROUP, "List a group's members")
+        .shown(List("members", &["user", "priority", "type participant_type", "receive_only", "required"])),
+    Action::new("member add", "POST", GROUP, "Add a member by MCPTT ID, or replace its settings")
+        .taking(&["user"]).special(std::convert::identity, special::add_member),
+    Action::new("member remove", "PUT", GROUP, "Remove a member by MCPTT ID")
+        .special(special::member_argument, special::remove_member),
+
+    Action::new("affiliate", "PUT", AFFILIATION, "Affiliate a user to a group"),
+    Action::new("deaffiliate", "DELETE", AFFILIATION, "End a user's affiliation to a group"),
+
+    Action::new("floor", "GET", "/v1/calls/{call}/floor", "Show who talks in a call, and who waits").shown(Drawn(floor)),
+    Action::new("grant", "POST", "/v1/calls/{call}/floor/request", "Ask for the floor for a leg, which is granted, queued or denied")
+        .taking(&["leg"]).shown(Drawn(floor)),
+    Action::new("revoke", "POST", "/v1/calls/{call}/floor/revoke", "Take the floor from a leg, or from all who talk")
+        .taking(&["leg?"]).shown(Drawn(floor)),
+    Action::new("cancel", "POST", "/v1/calls/{call}/floor/cancel", "Take a leg's request out of the queue, or all of them")
+        .taking(&["leg?"]).shown(Drawn(floor)),
+
+    Action::new("events", "GET", "/v1/events", "Follow call and floor events")
+        .special(special::events_arguments, special::events),
+    Action::new("drain", "PUT", "/v1/drain", "Refuse new calls, so that the gateway empties")
+        .special(special::drain_arguments, special::drain),
+    Action::new("cluster", "GET", "/v1/cluster", "Show a node's standing, and who holds each post").shown(Drawn(cluster)),
+    Action::new("api", "GET", "", "Make any request of the API").special(special::api_arguments, special::api),
+];
+
+/// Counters that are zero are left out.
+fn status(answer: &Value) -> String {
+    let is_shown = |[path, text]: &[String; 2]| !path.starts_with("paths.") || text != "0";
+    let shown = leaves("", answer).into_iter().filter(is_shown);
+    record(&shown.map(|[path, text]| (path, text)).collect())
+}
+
+fn floor(answer: &Value) -> String {
+    let claims =
+        |key, state| items(&answer[key]).map(move |own| json!({"state": state, "is": own}));
+    let rows: Vec<Value> = claims("talkers", "talking").chain(claims("queue", "waiting")).collect();
+    let columns = &[
+        "state",
+        "leg is.leg",
+        "user is.user",
+        "level is.level",
+        "priority is.priority",
+        "ms is.elapsed_ms",
+    ];
+    if rows.is_empty() { "the floor is idle".into() } else { table(columns, rows.iter()) }
+}
+
+fn cluster(answer: &Value) -> String {
+    let posts = answer["posts"].as_object().into_iter().flatten();
+    let rows: Vec<Value> =
+        posts.map(|(post, lease)| json!({"post": post, "lease": lease})).collect();
+    let own = json!({
+        "node": answer["node"], "post": answer["tenure"]["post"],
+        "active": answer["active"], "failure": answer["failure"],
+    });
+    let columns = &["post", "holder lease.holder", "epoch lease.epoch", "heirs lease.heirs"];
+    format!("{}\n\n{}", record(&own), table(columns, rows.iter()))
+}
