@@ -117,7 +117,8 @@ impl Daemon {
             }
             berth.release();
             if ending == Ending::Empty {
-                return warden.resign().or_else(|why| Ok(warn!("the post is not freed: {why}")));
+                _ = warden.resign().inspect_err(|why| warn!("the post is not freed: {why}"));
+                return Ok(());
             }
             warn!("another node has taken the post {post}");
         }

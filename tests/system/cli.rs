@@ -53,43 +53,43 @@ fn a_call_is_made_arbitrated_followed_and_drained() -> Outcome {
     let (shell, client) =
         (Shell(&gateway, Namespace::default()), Namespace::default().bind("127.0.0.1:0")?);
     assert!(shell.says("status")?.contains("dataplane socket\n"));
-    shell.says("call create a/b sip:g@test floor.t1_ms=600000 floor.t2_ms=600000")?;
-    assert_eq!(shell.json("call show a/b")?["floor"]["t2_ms"], 600_000);
+    shell.says("call create a?b sip:g@test floor.t1_ms=600000 floor.t2_ms=600000")?;
+    assert_eq!(shell.json("call show a?b")?["floor"]["t2_ms"], 600_000);
     let other = Namespace::default().bind("127.0.0.1:0")?;
     for (leg, socket) in [("1", &client), ("bob", &other)] {
         let media = socket.local_addr()?;
-        shell.says(&format!("leg add a/b {leg} sip:{leg}@test {media} queueing=true"))?;
+        shell.says(&format!("leg add a?b {leg} sip:{leg}@test {media} queueing=true"))?;
     }
-    assert!(shell.says("leg list a/b")?.contains("\nbob sip:bob@test 127.0.0.1:"));
-    assert_eq!(shell.json("leg show a/b bob")?["client"]["queueing"], true);
+    assert!(shell.says("leg list a?b")?.contains("\nbob sip:bob@test 127.0.0.1:"));
+    assert_eq!(shell.json("leg show a?b bob")?["client"]["queueing"], true);
 
-    let mut follower = shell.command("events a/b --count 1").stdout(Stdio::piped()).spawn()?;
+    let mut follower = shell.command("events a?b --count 1").stdout(Stdio::piped()).spawn()?;
     let mut lines = BufReader::new(follower.stdout.take().unwrap()).lines();
     assert!(lines.next().unwrap()?.starts_with("TIME"));
-    shell.says("grant a/b 1")?;
+    shell.says("grant a?b 1")?;
     let event = lines.next().unwrap()?;
     assert!(
         event.contains("granted") && event.contains("leg=1") && follower.wait()?.success(),
         "{event}"
     );
-    assert!(shell.says("grant a/b bob")?.contains("\nwaiting bob sip:bob@test normal 0 "));
+    assert!(shell.says("grant a?b bob")?.contains("\nwaiting bob sip:bob@test normal 0 "));
     assert_eq!(
         shell.says("calls list")?,
-        "NAME GROUP LEGS TALKING WAITING\na/b sip:g@test 2 1 bob\n"
+        "NAME GROUP LEGS TALKING WAITING\na?b sip:g@test 2 1 bob\n"
     );
-    assert_eq!(shell.json("cancel a/b bob")?["queue"], json!([]));
-    shell.says("revoke a/b immediate=true")?;
-    assert_eq!(shell.says("floor a/b")?, "the floor is idle\n");
+    assert_eq!(shell.json("cancel a?b bob")?["queue"], json!([]));
+    shell.says("revoke a?b immediate=true")?;
+    assert_eq!(shell.says("floor a?b")?, "the floor is idle\n");
 
     for (words, code) in [
         ("call create x sip:g@test dscp", 2),
         ("call create x sip:g@test dscp=1 dscp.x=1", 2),
         ("api get /v1/calls {}", 2),
-        ("leg remove a/b bob", 0),
-        ("leg show a/b bob", 4),
+        ("leg remove a?b bob", 0),
+        ("leg show a?b bob", 4),
         ("cluster", 4),
         ("api GET /v1/absent", 4),
-        ("call create a/b sip:other@test", 5),
+        ("call create a?b sip:other@test", 5),
         ("call create x sip:g@test dscp=64", 5),
         ("drain --wait --timeout 0", 8),
         ("call create x sip:g@test", 7),
@@ -102,7 +102,7 @@ fn a_call_is_made_arbitrated_followed_and_drained() -> Outcome {
     }
     let drain = shell.command("drain --wait --json").stdout(Stdio::piped()).spawn()?;
     eventually("it drains", || Ok((gateway.get("/v1/drain")?["draining"] == true).then_some(())))?;
-    shell.says("call end a/b")?;
+    shell.says("call end a?b")?;
     let drained: Value = serde_json::from_slice(&drain.wait_with_output()?.stdout)?;
     assert_eq!(drained, json!({"draining": true, "calls": 0}));
     Ok(())

@@ -138,7 +138,7 @@ fn check_and_run_name_what_was_meant() -> Outcome {
     for (text, advice) in [
         ("media_adress = 1".into(), "did you mean `media_address`?"),
         ("Max-Calls = 1".into(), "did you mean `max_calls`?"),
-        ("spi_listen = 1".into(), "did you mean `sip_listen`?"),
+        ("sip_lisen = 1".into(), "did you mean `sip_listen`?"),
         ("cluster_ectd = 1".into(), "did you mean `cluster_etcd`?"),
         ("log_format = 'jsno'".into(), "did you mean `json`?"),
         ("colour = 1".into(), "`floorcast run --help` lists them"),
