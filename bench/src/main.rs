@@ -14,6 +14,7 @@ mod relay;
 mod remote;
 mod results;
 mod sink;
+mod sip;
 mod stage;
 
 use std::path::PathBuf;
@@ -58,6 +59,8 @@ enum Other {
     Floor,
     /// Set-up time and memory at the default capacity and at ten times that, and the rate of churn.
     Capacity,
+    /// SIP: the rate of joins, the set-up of a large call, and what calls leave behind.
+    Sip,
     /// Load a gateway on another host.
     Remote(remote::Options),
 }
@@ -71,6 +74,7 @@ fn main() -> anyhow::Result<()> {
         None => side_by_side(&cli),
         Some(Other::Floor) => floor::run(),
         Some(Other::Capacity) => capacity::run(),
+        Some(Other::Sip) => sip::run(),
         Some(Other::Remote(options)) => {
             print!(
                 "\nA \"core\" here is this host's; the gateway's CPUs are not measured.\n\n{}\n{}",

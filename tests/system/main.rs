@@ -10,6 +10,7 @@ mod configuration;
 mod conformance;
 mod decode;
 mod differential;
+mod sip;
 mod startup;
 mod tshark;
 
@@ -34,6 +35,8 @@ enum Need {
     /// Namespaces, the kernel programs, and the right to load them.
     Kernel,
     Tshark,
+    /// Kamailio, SIPp, baresip and OpenSSL.
+    SipTools,
     Captures,
     /// `tests/vm/run` has them.
     VlanDevices,
@@ -59,6 +62,10 @@ impl Need {
                 .output()
                 .err()
                 .map(|_| "tshark is not installed".into()),
+            Self::SipTools => ["/usr/sbin/kamailio", "sipp", "baresip", "openssl"]
+                .into_iter()
+                .find(|program| Command::new(program).arg("-h").output().is_err())
+                .map(|program| format!("{program} is not installed")),
             Self::VlanDevices => Namespace::new()
                 .and_then(|host| {
                     host.run("ip link add one type veth peer name two; ip link add link one name v1 type vlan id 1")
@@ -110,7 +117,7 @@ fn main() -> ExitCode {
     floorcast_rig::raise_descriptor_limit().unwrap();
     let in_ci = std::env::var_os("CI").is_some_and(|value| !value.is_empty() && value != "false");
     let mut suite = Suite { trials: Vec::new(), unmet: Vec::new() };
-    for need in [Need::Kernel, Need::Tshark, Need::Captures, Need::VlanDevices] {
+    for need in [Need::Kernel, Need::Tshark, Need::SipTools, Need::Captures, Need::VlanDevices] {
         if let Some(why) =
             need.lack().filter(|_| !in_ci || matches!(need, Need::Captures | Need::VlanDevices))
         {
@@ -125,6 +132,7 @@ fn main() -> ExitCode {
         conformance::register,
         decode::register,
         differential::register,
+        sip::register,
         startup::register,
     ];
     modules.iter().for_each(|register| register(&mut suite));

@@ -15,7 +15,7 @@ const COMPILER: [&str; 3] = ["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-de
 /// DPDK, and the compiler's library that bindgen reads its headers with.
 const DPDK: [&str; 4] = ["libdpdk-dev", "pkg-config", "libclang1-22", "libclang-common-22-dev"];
 /// What each tool is needed for, its package, and its program.
-const TOOLS: [(Need, &str, &str); 10] = [
+const TOOLS: [(Need, &str, &str); 13] = [
     (Need::Network, "iproute2", "ip"),
     (Need::Network, "ethtool", "ethtool"),
     (Need::Checkers, "tshark", "tshark"),
@@ -26,9 +26,13 @@ const TOOLS: [(Need, &str, &str); 10] = [
     // It has no program, and a whole path is found whatever the search path is.
     (Need::Checkers, "freediameter-extensions", "/usr/lib/freeDiameter/acl_wl.fdx"),
     (Need::Checkers, "openssl", "openssl"),
+    (Need::Checkers, KAMAILIO, "kamailio"),
+    (Need::Checkers, "sip-tester", "sipp"),
+    (Need::Checkers, "baresip-core", "baresip"),
     (Need::Rtpengine, RTPENGINE, "rtpengine"),
 ];
 const RTPENGINE: &str = "rtpengine-daemon";
+const KAMAILIO: &str = "kamailio";
 const APT: &str = "/usr/bin/apt-get";
 const LLVM: &str = "/usr/lib/llvm-22";
 const LINKER: &str =
@@ -87,9 +91,10 @@ pub fn install(needs: &[Need]) -> anyhow::Result<()> {
     if !packages.is_empty() {
         apt(&packages)?;
     }
-    if packages.contains(&RTPENGINE) {
-        // The package starts a relay on this host's network. The benchmark runs its own.
-        _ = run(Command::new("systemctl").args(["disable", "--now", RTPENGINE]));
+    for service in [RTPENGINE, KAMAILIO].into_iter().filter(|own| packages.contains(own)) {
+        // The package starts a server on this host's network. The benchmark and tests run their own.
+        _ = run(Command::new("systemctl").args(["disable", "--now", service]))
+            .or_else(|_| run(Command::new("service").args([service, "stop"])));
     }
     if linker().is_none() {
         eprintln!(

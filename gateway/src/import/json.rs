@@ -50,6 +50,7 @@ fn section(name: &str, rows: Value, kind: Option<Kind>) -> Result<Vec<Row>, Stri
             return Err(format!("{place}: a field is given twice"));
         }
         row.retain(|_, value| !value.is_null());
+        row.values_mut().for_each(make_whole);
         let key = match row.remove(key_field(kind)) {
             Some(Value::String(given)) => Some(given),
             Some(_) => return Err(format!("{place}: {}: expected text", key_field(kind))),
@@ -59,6 +60,20 @@ fn section(name: &str, rows: Value, kind: Option<Kind>) -> Result<Vec<Row>, Stri
         entry.map_err(|why| format!("{place}: {why}")).map(|entry| Row { place, entry })
     };
     rows.into_iter().map(read).collect()
+}
+
+/// A column with a gap in it is often saved with `.0` on each number.
+fn make_whole(value: &mut Value) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(make_whole),
+        Value::Object(fields) => fields.values_mut().for_each(make_whole),
+        Value::Number(number) => {
+            if let Some(Ok(whole)) = number.to_string().strip_suffix(".0").map(str::parse::<u64>) {
+                *number = whole.into();
+            }
+        }
+        _ => {}
+    }
 }
 
 /// Any JSON in which no object has a key twice. Otherwise the later would silently win.

@@ -3,6 +3,8 @@
 mod cell;
 mod json;
 mod sheet;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 
@@ -168,7 +170,8 @@ fn add_members(
                 .filter(|name| groups.contains_key(name) || directory.group(name).is_some())
         };
         let name = group.parse().ok().and_then(by_id).or_else(by_name);
-        let name: Name = name.ok_or_else(|| format!("{place}: there is no group `{group}`"))?;
+        let name: Name =
+            name.ok_or_else(|| format!("{place}: there is no group `{}`", group.escape_debug()))?;
         if let Some(first) = seen.insert((name.clone(), member.user.clone()), place.clone()) {
             return Err(format!("{place}: {} is in this group at {first} already", member.user));
         }

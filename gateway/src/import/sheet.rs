@@ -10,6 +10,7 @@ const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
 
 pub(super) fn read(text: &str, kind: Option<Kind>) -> Result<Vec<Row>, String> {
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let text = without_title(&text);
     let first = text.lines().find(|line| line.contains(char::is_alphanumeric)).unwrap_or_default();
     // Excel's own way of naming the separator.
     let declared =
@@ -65,6 +66,16 @@ pub(super) fn read(text: &str, kind: Option<Kind>) -> Result<Vec<Row>, String> {
         entry.map_err(|why| format!("{place}: {why}")).map(|entry| Row { place, entry })
     };
     records.map(|record| record.and_then(read)).collect()
+}
+
+/// Blanks what stands above the headings, unless it may be a row or names the separator.
+fn without_title(text: &str) -> String {
+    let is_key = |cell| matches!(&*field_name(unquote(cell)), "id" | "user");
+    let mut above =
+        text.lines().take_while(|line| !line.contains('@') && !line.starts_with("sep="));
+    let count = above.position(|line| line.split(SEPARATORS).map(str::trim).any(is_key));
+    let count = count.unwrap_or(0);
+    "\n".repeat(count) + text.splitn(count + 1, '\n').last().unwrap_or_default()
 }
 
 /// Quotes that follow a space after the separator are not taken for quotes by the reader.

@@ -8,7 +8,9 @@ use std::str::FromStr;
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, bail};
+use aya::maps::{HashMap, Map, MapData, MapInfo};
 use floorcast_client::{Api, Reply};
+use floorcast_plan::Source;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
@@ -114,6 +116,39 @@ impl Gateway {
             maps.extend(id.zip(number_after::<u64>(&info, "memlock:")));
         }
         Ok(maps)
+    }
+
+    /// The entries in the kernel's map of senders, which is the only one that grows.
+    pub fn senders(&self) -> anyhow::Result<usize> {
+        let is_wanted = |id: &u32| MapInfo::from_id(*id).is_ok_and(|map| map.name() == b"SENDERS");
+        let id = self.maps()?.into_keys().find(is_wanted).context("no map of senders")?;
+        let senders: HashMap<_, [u8; size_of::<Source>()], u32> =
+            Map::HashMap(MapData::from_id(id)?).try_into()?;
+        Ok(senders.keys().count())
+    }
+
+    /// The UDP ports that are bound in its namespace.
+    pub fn ports(&self) -> anyhow::Result<usize> {
+        Ok(self.namespace.run("ss -Huan")?.lines().count())
+    }
+
+    /// Where it takes SIP over `udp`, `tcp` or `tls`.
+    pub fn sip(&self, transport: &str) -> anyhow::Result<SocketAddr> {
+        let status = self.get("/v1/status")?;
+        let mut listeners = status["sip"]["listeners"].as_array().into_iter().flatten();
+        let listener = listeners.find(|own| own["transport"] == transport);
+        Ok(serde_json::from_value(listener.context("no such SIP listener")?["address"].clone())?)
+    }
+
+    /// Waits until it has no call, leg, SIP session or dialog.
+    pub fn await_rest(&self) -> anyhow::Result<()> {
+        let mut status = Value::Null;
+        let outcome = eventually("every call has ended", || {
+            status = self.get("/v1/status")?;
+            let counts = ["/calls", "/legs", "/sip/sessions", "/sip/dialogs"];
+            Ok(counts.iter().all(|count| status.pointer(count) == Some(&0.into())).then_some(()))
+        });
+        outcome.with_context(|| format!("{} legs, {}", status["legs"], status["sip"]))
     }
 
     /// The bytes that it takes in kernel maps, and in memory of its own.

@@ -7,6 +7,9 @@ mod gateway;
 mod member;
 mod namespace;
 mod network;
+mod program;
+pub mod sip;
+pub mod sip;
 mod tap;
 
 use std::time::{Duration, Instant};
@@ -15,6 +18,7 @@ pub use gateway::{Gateway, own_memory};
 pub use member::{Member, rtp};
 pub use namespace::Namespace;
 pub use network::Network;
+pub use program::Program;
 pub use tap::Tap;
 
 /// How long anything that should happen is waited for. It is no measure of speed.

@@ -130,7 +130,8 @@ impl Shared {
         let (shared, arrival) =
             (self.clone(), Arrival { listener, source: peer, connection: connection.clone() });
         let carrying = async move {
-            match timeout(PATIENCE, open).await.unwrap_or_else(|late| Err(late.into())) {
+            let mut opened = timeout(PATIENCE, open).await.unwrap_or_else(|late| Err(late.into()));
+            match &mut opened {
                 Ok(stream) => shared.carry(stream, outbox, &arrival, first).await,
                 Err(error) => {
                     tracing::debug!("no {} connection with {peer}: {error}", listener.transport);
@@ -139,13 +140,17 @@ impl Shared {
                 }
             }
             shared.streams.open.borrow_mut().remove(&key);
+            // To close with bytes unread is to reset, and the peer would lose our last message.
+            if let Ok(mut stream) = opened {
+                _ = timeout(PATIENCE, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+            }
         };
         Ok((connection, carrying))
     }
 
     async fn carry(
         self: &Rc<Self>,
-        stream: Box<dyn Duplex>,
+        stream: &mut Box<dyn Duplex>,
         mut outbox: mpsc::Receiver<TransportEvent>,
         arrival: &Arrival,
         first: Duration,
@@ -155,7 +160,7 @@ impl Shared {
         let reading = async {
             _ = self.read(reader, arrival, first, &ping).await;
             done.notify_one();
-            // What is queued is still written: a refusal, or the answer to one who has half closed.
+            // What is queued is still written, such as a refusal.
             tokio::time::sleep(PATIENCE).await;
         };
         let writing = async {
