@@ -60,7 +60,7 @@ enum Other {
     /// Set-up time and memory at the default capacity and at ten times that, and the rate of churn.
     Capacity,
     /// SIP: the rate of joins, the set-up of a large call, and what calls leave behind.
-    Sip,
+    Sip(sip::Options),
     /// Load a gateway on another host.
     Remote(remote::Options),
 }
@@ -74,7 +74,7 @@ fn main() -> anyhow::Result<()> {
         None => side_by_side(&cli),
         Some(Other::Floor) => floor::run(),
         Some(Other::Capacity) => capacity::run(),
-        Some(Other::Sip) => sip::run(),
+        Some(Other::Sip(options)) => sip::run(options),
         Some(Other::Remote(options)) => {
             print!(
                 "\nA \"core\" here is this host's; the gateway's CPUs are not measured.\n\n{}\n{}",

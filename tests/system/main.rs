@@ -62,10 +62,7 @@ impl Need {
                 .output()
                 .err()
                 .map(|_| "tshark is not installed".into()),
-            Self::SipTools => ["/usr/sbin/kamailio", "sipp", "baresip", "openssl"]
-                .into_iter()
-                .find(|program| Command::new(program).arg("-h").output().is_err())
-                .map(|program| format!("{program} is not installed")),
+            Self::SipTools => sip::missing_peer(),
             Self::VlanDevices => Namespace::new()
                 .and_then(|host| {
                     host.run("ip link add one type veth peer name two; ip link add link one name v1 type vlan id 1")

@@ -1,111 +1,90 @@
-//! SIP call control, on XDP and with a state directory.
-//!
-//! All the users share one socket and never repeat a message, so one that is lost is a failure.
+//! SIP on XDP. One UDP socket stands for a SIP core and all its users, and never repeats a request.
 
+mod churn;
 mod joins;
 mod prearranged;
-mod residue;
 
-use std::io::ErrorKind;
-use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::net::{SocketAddr, UdpSocket};
 
-use anyhow::{Result, ensure};
 use floorcast_core::exchange::Media;
-use floorcast_rig::sip::{Peer, media};
-use floorcast_rig::{Gateway, Network, PATIENCE};
-use floorcast_sip::Message;
-use nix::sys::socket::{setsockopt, sockopt};
+use floorcast_rig::sip::{Phone, Wire, id, speech};
+use floorcast_rig::{Gateway, Network};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::stage;
 
-const SERVER: SocketAddr = SocketAddr::new(Network::GATEWAY, 5060);
+const VOICE_PORT: u16 = 5004;
+const FLOOR_PORT: u16 = 5006;
 
-pub fn run() -> Result<()> {
-    joins::run()?;
-    prearranged::run()?;
-    residue::run()
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// Joins a second.
+    #[arg(long, value_name = "N", default_value_t = 500, value_parser = clap::value_parser!(u16).range(10..=6000))]
+    rate: u16,
+    /// Leave out the 10,000 calls, which take about four minutes.
+    #[arg(long)]
+    quick: bool,
 }
 
+pub fn run(options: &Options) -> anyhow::Result<()> {
+    joins::run(options.rate)?;
+    prearranged::run()?;
+    if options.quick { Ok(()) } else { churn::run() }
+}
+
+/// A gateway with users `u0`, `u1` and so on.
 struct Site {
     gateway: Gateway,
-    network: Network,
-    peer: Peer,
+    core: Phone,
+    /// Floor messages end in these, unread.
+    _ports: [UdpSocket; 2],
     _state: TempDir,
 }
 
 impl Site {
-    /// The users must be named as [`user`] does. They are registered.
-    fn new(users: Vec<Value>, groups: Vec<Value>) -> Result<Self> {
-        // Beside the program, since the temporary directory may be in memory.
-        let state = TempDir::new_in(std::env::current_exe()?.with_file_name(""))?;
-        let (network, dir) = (Network::new()?, state.path().to_string_lossy());
+    fn new(is_stored: bool, users: u16, groups: Vec<Value>) -> anyhow::Result<Self> {
+        let (network, server) = (Network::new()?, SocketAddr::new(Network::GATEWAY, 5060));
+        let wire = Wire::udp(&network.clients, Network::CLIENT, server)?;
+        // The usual temporary folder may be in memory, where a commit costs nothing.
+        let state = tempfile::tempdir_in(std::env::current_exe()?.with_file_name(""))?;
         let flags = format!(
-            "--dataplane xdp --media-address 198.18.0.1 --sip-listen {SERVER} --sip-trust 198.18.0.2"
+            "--dataplane xdp --media-address 198.18.0.1 --sip-listen {server} --sip-max-rate 100000 \
+             --sip-trust 198.18.0.2 --sip-core sip:{}",
+            wire.local.address
         );
-        let flags: Vec<&str> = flags.split(' ').chain(["--state-dir", &dir]).collect();
-        let gateway = stage::run(&network.gateway, &flags)?;
-        let count = users.len();
-        gateway.send("POST", "/v1/import", json!({"users": users, "groups": groups}))?.ok()?;
-        let peer = Peer::new(&network.clients, Network::CLIENT, SERVER)?;
-        setsockopt(&peer.socket, sockopt::RcvBufForce, &(32 << 20))?;
-        let mut site = Self { gateway, network, peer, _state: state };
-        let register = |peer: &mut Peer, index| {
-            let request = peer.approach(&user(index), &user(index)).request("REGISTER");
-            peer.send(request).map(drop)
-        };
-        site.drive(count, 1500, register, |_, response| {
-            ensure!(response.status() == 200, "{response:?}");
-            Ok(true)
-        })?;
-        Ok(site)
-    }
-
-    /// Begins `count` things at `rate` a second, and hands over each message that comes, until
-    /// `handle` has said of as many that they end one. Returns how long that took.
-    fn drive(
-        &mut self,
-        count: usize,
-        rate: u32,
-        mut begin: impl FnMut(&mut Peer, usize) -> Result<()>,
-        mut handle: impl FnMut(&mut Peer, Message) -> Result<bool>,
-    ) -> Result<Duration> {
-        self.peer.socket.set_read_timeout(Some(Duration::from_millis(1)))?;
-        let (started, mut begun, mut ended) = (Instant::now(), 0, 0);
-        let due = |index: usize| Duration::from_secs(index as u64) / rate;
-        while ended < count {
-            ensure!(started.elapsed() < due(count) + PATIENCE, "{} never ended", count - ended);
-            while begun < count && due(begun) <= started.elapsed() {
-                begin(&mut self.peer, begun)?;
-                begun += 1;
-            }
-            let is_quiet = |error: &std::io::Error| error.kind() == ErrorKind::WouldBlock;
-            match self.peer.receive() {
-                Ok(message) => ended += usize::from(handle(&mut self.peer, message)?),
-                Err(error) if error.downcast_ref().is_some_and(is_quiet) => {}
-                Err(error) => return Err(error),
-            }
+        let mut flags: Vec<&std::ffi::OsStr> = flags.split(' ').map(AsRef::as_ref).collect();
+        if is_stored {
+            flags.extend(["--state-dir".as_ref(), state.path().as_os_str()]);
         }
-        Ok(started.elapsed())
+        let gateway = stage::run(&network.gateway, &flags)?;
+        let users: Vec<Value> = (0..users).map(|index| json!({"id": id(&user(index))})).collect();
+        gateway.send("POST", "/v1/import", json!({"users": users, "groups": groups}))?.ok()?;
+        let bind = |port| network.clients.bind(("0.0.0.0", port));
+        let ports = [bind(VOICE_PORT)?, bind(FLOOR_PORT)?];
+        Ok(Self { gateway, core: Phone::new(wire, "")?, _ports: ports, _state: state })
+    }
+
+    fn phone_of(&mut self, index: u16) -> &mut Phone {
+        self.core.user = user(index);
+        &mut self.core
     }
 }
 
-fn user(index: usize) -> String {
-    format!("user{index}")
+fn user(index: u16) -> String {
+    format!("u{index}")
 }
 
-/// A session at an address of its own, where nobody listens.
-fn unheard(index: usize) -> Media {
-    let ip = Network::routed(1 + index as u16);
-    media((ip, 5004).into(), (ip, 5006).into())
+fn group(name: &str, members: std::ops::Range<u16>) -> Value {
+    json!({"id": id(name), "members": members.map(|index| id(&user(index))).collect::<Vec<_>>()})
 }
 
-fn call_id(message: &Message) -> String {
-    message.header("Call-ID").unwrap_or_default().into()
+/// A client's media, at an address of its own.
+fn media(index: u16) -> Media {
+    let ip = Network::routed(index);
+    speech((ip, VOICE_PORT).into(), (ip, FLOOR_PORT).into())
 }
 
-fn milliseconds(span: Duration) -> f64 {
-    span.as_secs_f64() * 1e3
+fn store(is_stored: bool) -> &'static str {
+    if is_stored { "on disk" } else { "none" }
 }

@@ -1,90 +1,80 @@
-//! A pre-arranged call that asks for the floor, to members who answer at once.
+//! A pre-arranged call, whose members answer at once.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, ensure};
 use floorcast_core::exchange::Media;
-use floorcast_rig::sip::{Peer, id, to};
-use floorcast_rig::{Member, Network};
-use floorcast_wire::floor::Kind;
+use floorcast_rig::sip::{calling, id};
+use floorcast_sip::body::Content;
 use serde_json::json;
 
-use super::{Site, call_id, milliseconds, unheard, user};
+use super::{Site, group, media, store, user};
 use crate::quantile;
 
-const MEMBERS: usize = 200;
+const MEMBERS: u16 = 200;
 const CALLS: usize = 20;
 
-pub fn run() -> Result<()> {
+pub fn run() -> anyhow::Result<()> {
     println!("\nA pre-arranged call to {MEMBERS} members, {CALLS} times: ms from the INVITE\n");
-    println!("| required | granted p50 | most | last connected p50 | most |");
-    println!("|----------|------------:|-----:|-------------------:|-----:|");
-    for required in [false, true] {
-        let ids = || (0..=MEMBERS).map(|index| id(&user(index)));
-        let users = ids().map(|own| json!({"id": own, "affiliations": [id("team")]}));
-        let members: Vec<_> = ids().map(|own| json!({"user": own, "required": required})).collect();
-        let group = json!({"id": id("team"), "model": "prearranged", "members": members});
-        let mut site = Site::new(users.collect(), vec![group])?;
-        let (mut granted, mut connected): (Vec<_>, Vec<_>) =
-            (0..CALLS).map(|_| call(&mut site)).collect::<Result<_>>()?;
+    println!("| store   | min_answers | granted p50 | granted max | all in p50 | all in max |");
+    println!("|---------|------------:|------------:|------------:|-----------:|-----------:|");
+    for (is_stored, answers) in [(false, 1), (false, MEMBERS), (true, 1), (true, MEMBERS)] {
+        let mut fire = group("fire", 0..MEMBERS + 1);
+        (fire["model"], fire["min_answers"]) = (json!("prearranged"), json!(answers));
+        let mut site = Site::new(is_stored, MEMBERS + 1, vec![fire])?;
+        (0..=MEMBERS).try_for_each(|index| site.phone_of(index).affiliate(&["fire"]))?;
+        let calls = (0..CALLS).map(|_| call(&mut site));
+        let (mut granted, mut all): (Vec<_>, Vec<_>) = calls.collect::<anyhow::Result<_>>()?;
         println!(
-            "| {:<8} | {:>11.1} | {:>4.1} | {:>18.1} | {:>4.1} |",
-            if required { "all" } else { "none" },
+            "| {:<7} | {answers:>11} | {:>11.1} | {:>11.1} | {:>10.1} | {:>10.1} |",
+            store(is_stored),
             quantile(&mut granted, 0.5),
             quantile(&mut granted, 1.0),
-            quantile(&mut connected, 0.5),
-            quantile(&mut connected, 1.0),
+            quantile(&mut all, 0.5),
+            quantile(&mut all, 1.0),
         );
     }
     Ok(())
 }
 
-/// The times of the caller's Floor Granted, and of the last member's ACK.
-fn call(site: &mut Site) -> Result<(f64, f64)> {
-    let mut caller = Member::unjoined(&site.network.clients, Network::CLIENT, "the caller")?;
-    let offer = Media { implicit_request: true, ..caller.offer()? };
-    let (mut dialog, invite) = site.peer.invitation(&user(MEMBERS), &to("team"), &offer);
-    let (mut invited, mut settled, mut connected) = (HashMap::new(), HashSet::new(), 0.0);
+/// The milliseconds until the caller's 200 grants the floor, and until every member has its ACK.
+fn call(site: &mut Site) -> anyhow::Result<(f64, f64)> {
+    let offer = Media { implicit_request: true, granted: true, ..media(MEMBERS) };
+    let invite = site.phone_of(MEMBERS).invitation(&offer, &calling("fire"));
+    let (mut granted, mut all, mut joined) = (None, None, HashSet::new());
     let started = Instant::now();
-    let granted = std::thread::scope(|scope| {
-        let listening = scope.spawn(|| {
-            // The grant may overtake the answer that says where it comes from.
-            caller.gateway_floor = caller.floor.peek_from(&mut [0; 1500])?.1;
-            caller.expect(Kind::Granted).map(|_| milliseconds(started.elapsed()))
-        });
-        site.peer.send(invite)?;
-        site.drive(MEMBERS + 1, u32::MAX, nothing, |peer, message| {
-            match (message.method(), message.status()) {
-                ("INVITE", 0) => {
-                    let next = invited.len();
-                    let index = *invited.entry(call_id(&message)).or_insert(next);
-                    return peer.respond(&message, 200, Some(&unheard(index))).map(|()| false);
-                }
-                ("ACK", _) => connected = milliseconds(started.elapsed()),
-                ("INVITE", 200) => peer.acknowledge(&mut dialog, &message)?,
-                (_, status) => {
-                    ensure!(status < 300, "{message:?}");
-                    return Ok(false);
-                }
+    let now = || started.elapsed().as_secs_f64() * 1e3;
+    site.core.wire.send(&invite)?;
+    while granted.is_none() || all.is_none() {
+        let message = site.core.wire.receive()?;
+        match (message.method(), message.status()) {
+            ("INVITE", 0) => {
+                let callee = message.address("To").and_then(|to| to.id()).context("no callee")?;
+                let index = callee.user()[1..].parse()?;
+                ensure!(callee == id(&user(index)));
+                site.phone_of(index).accept(&message, &media(index))?;
             }
-            Ok(settled.insert(call_id(&message)))
-        })?;
-        listening.join().ok().context("the caller's thread failed")?
-    })?;
-    ensure!(site.gateway.get("/v1/status")?["legs"] == MEMBERS + 1, "members are missing");
-
-    site.gateway.delete("/v1/calls/group:team")?;
-    site.drive(MEMBERS + 1, u32::MAX, nothing, |peer, message| {
-        let is_bye = message.method() == "BYE";
-        if is_bye {
-            peer.respond(&message, 200, None)?;
+            ("ACK", _) => {
+                joined.insert(message.header("Call-ID").map(str::to_owned));
+                all = all.or((joined.len() == MEMBERS.into()).then(now));
+            }
+            ("INVITE", 200..) => {
+                let is_granted = Content::of(&message)?.sdp.is_some_and(|sdp| sdp.media.granted);
+                ensure!(is_granted, "the floor was not granted: {message:?}");
+                granted = granted.or(Some(now()));
+                site.core.acknowledge(&message)?;
+            }
+            _ => {}
         }
-        Ok(is_bye && settled.remove(&call_id(&message)))
-    })?;
-    Ok((granted, connected))
-}
-
-fn nothing(_: &mut Peer, _: usize) -> Result<()> {
-    Ok(())
+    }
+    let legs = site.gateway.get("/v1/status")?["legs"].clone();
+    ensure!(legs == MEMBERS + 1, "the call has {legs} legs");
+    site.gateway.delete("/v1/calls/group:fire")?;
+    for _ in 0..=MEMBERS {
+        let bye = site.core.expect("BYE")?;
+        site.core.respond(&bye, 200)?;
+    }
+    site.gateway.await_rest()?;
+    granted.zip(all).context("the call was not made")
 }

@@ -70,6 +70,11 @@ impl Dialog {
         Self { routes: route.into_iter().collect(), ..self }
     }
 
+    /// Sends the first request elsewhere, as a 3xx asks (8.1.3.4).
+    pub fn redirect(&mut self, target: &str, hop: Hop) {
+        (self.target, self.hop) = (target.into(), hop);
+    }
+
     /// Takes the peer's side from the 2xx to the request that began the dialog.
     pub fn confirm(&mut self, response: &Message, listeners: &[Listener]) {
         self.remote = response.header("To").unwrap_or(&self.remote).into();

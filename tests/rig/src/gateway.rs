@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Context, bail};
 use aya::maps::{HashMap, Map, MapData, MapInfo};
 use floorcast_client::{Api, Reply};
-use floorcast_plan::Source;
+use floorcast_plan::tables::Source;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;

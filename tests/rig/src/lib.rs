@@ -9,7 +9,6 @@ mod namespace;
 mod network;
 mod program;
 pub mod sip;
-pub mod sip;
 mod tap;
 
 use std::time::{Duration, Instant};

@@ -1,97 +1,159 @@
-//! Users and groups: the API, the file, the import and the store.
+//! Users and groups: from the file, the API and imports, and across a restart.
 
 use std::process::Command;
 
 use anyhow::Result;
+use floorcast_rig::sip::{Phone, Wire, calling};
 use floorcast_rig::{Gateway, Namespace};
 use nix::sys::signal::Signal;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::bed::start;
+use super::site::Site;
+use crate::bed::{LOOPBACK, start};
 use crate::{BINARY, Outcome, tests};
 
 tests! {
-    users_groups_and_affiliations_are_managed_through_the_api,
-    the_directory_survives_a_kill_and_follows_the_file,
-    an_import_is_whole_or_nothing,
+    the_files_entries_follow_the_file_and_the_apis_stay,
+    a_wrong_entry_in_the_file_is_named_by_its_line,
+    imports_are_read_as_people_save_them,
+    a_bad_row_is_named_and_nothing_is_imported,
+    passwords_and_affiliations_survive_a_crash,
 }
 
-fn on_loopback(flags: &str) -> Result<Gateway> {
-    start(&Namespace::default(), &format!("--dataplane socket {flags}"))
+fn names(gateway: &Gateway, kind: &str) -> Result<Value> {
+    let page = gateway.get(&format!("/v1/{kind}"))?;
+    Ok(page[kind].as_array().unwrap().iter().map(|entry| entry["name"].clone()).collect())
 }
 
-fn users_groups_and_affiliations_are_managed_through_the_api() -> Outcome {
-    let gateway = on_loopback("")?;
-    let alice = json!({"id": "sip:alice@test", "password": "secret", "max_affiliations": 1});
-    let group = |name| json!({"id": format!("sip:{name}@test"), "members": ["sip:alice@test"]});
-    let steps = [
-        ("PUT", "users/alice", alice.clone(), 201),
-        ("PUT", "users/alice", alice.clone(), 200),
-        ("PUT", "users/twin", alice, 409),
-        ("PUT", "users/bob", json!({"id": "sip:bob@test", "priority": 256}), 422),
-        ("PUT", "groups/north", group("north"), 201),
-        ("PUT", "groups/south", group("south"), 201),
-        ("GET", "users/alice/affiliations/north", json!({}), 404),
-        ("PUT", "users/alice/affiliations/north", json!({}), 200),
-        ("PUT", "users/alice/affiliations/south", json!({}), 409),
-        ("DELETE", "users/alice/affiliations/north", json!({}), 204),
-        ("PUT", "users/alice/affiliations/south", json!({}), 200),
-        ("DELETE", "groups/north", json!({}), 204),
-        ("DELETE", "groups/north", json!({}), 404),
-    ];
-    for (method, path, body, status) in steps {
-        let reply = gateway.send(method, &format!("/v1/{path}"), body)?;
-        assert_eq!(reply.status, status, "{method} {path}: {}", reply.body);
-    }
-    let alice = &gateway.get("/v1/users")?["users"][0];
-    assert_eq!((&alice["affiliated"], &alice["has_password"]), (&json!(["south"]), &json!(true)));
-    assert!(!alice.to_string().contains("secret"));
-    assert_eq!(gateway.get("/v1/groups/south")?["affiliated"], json!(["alice"]));
-    Ok(())
+fn start_with(dir: &tempfile::TempDir, text: &str) -> Result<Gateway> {
+    let path = dir.path().join("floorcast.toml");
+    std::fs::write(&path, format!("state_dir = \"state\"\ndataplane = \"socket\"\n{text}"))?;
+    start(&Namespace::default(), &format!("--config {}", path.display()))
 }
 
-fn the_directory_survives_a_kill_and_follows_the_file() -> Outcome {
+/// What `floorcast import` prints, or its complaint.
+fn import(gateway: &Gateway, content: impl AsRef<[u8]>) -> Result<String, String> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, content).unwrap();
+    let mut command = Command::new(BINARY);
+    command.args(["import", "--api", &gateway.address.to_string()]).arg(file.path());
+    let output = command.output().unwrap();
+    let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    if output.status.success() { Ok(text) } else { Err(text) }
+}
+
+fn the_files_entries_follow_the_file_and_the_apis_stay() -> Outcome {
     let dir = tempfile::tempdir()?;
-    let file = dir.path().join("floorcast.toml");
-    let flags = format!("--config {} --state-dir {}/state", file.display(), dir.path().display());
-    let kept = "[users.alice]\nid = 'sip:alice@test'\naffiliations = ['sip:north@test']\n\
-                [groups.north]\nid = 'sip:north@test'\nmembers = ['sip:alice@test', 'sip:bob@test']\n";
-    std::fs::write(&file, format!("{kept}[users.carol]\nid = 'sip:carol@test'\n"))?;
-    let mut gateway = on_loopback(&flags)?;
-    gateway.get("/v1/users/carol")?;
-    gateway.put("/v1/users/bob", &json!({"id": "sip:bob@test", "password": "secret"}))?;
-    gateway.put("/v1/users/bob/affiliations/north", &json!({}))?;
-    gateway.end(Signal::SIGKILL)?;
+    let lasting = "[users.alice]\nid = \"sip:alice@test\"\naffiliations = [\"sip:fire@test\"]\n\
+                   [groups.fire]\nid = \"sip:fire@test\"\n\
+                   members = [\"sip:carol@test\", { user = \"sip:alice@test\", priority = 9 }]\n";
+    let gateway = start_with(&dir, &format!("{lasting}[users.bob]\nid = \"sip:bob@test\""))?;
+    let fire = gateway.get("/v1/groups/fire")?;
+    assert_eq!(
+        (&fire["affiliated"], &fire["members"][1]["priority"]),
+        (&json!(["alice"]), &json!(9))
+    );
+    assert_eq!(fire["unknown_members"], json!(["sip:carol@test"]));
+    for (name, status) in [("carol", 201), ("carol", 200), ("another", 409)] {
+        let put =
+            gateway.send("PUT", &format!("/v1/users/{name}"), json!({"id": "sip:carol@test"}))?;
+        assert_eq!(put.status, status);
+    }
+    drop(gateway);
 
-    std::fs::write(&file, kept)?;
-    let gateway = on_loopback(&flags)?;
-    assert_eq!(gateway.get("/v1/groups/north")?["affiliated"], json!(["alice", "bob"]));
-    assert_eq!(gateway.get("/v1/users/bob")?["has_password"], true);
+    let gateway = start_with(&dir, lasting)?;
+    assert_eq!(names(&gateway, "users")?, json!(["alice", "carol"]));
+    gateway.delete("/v1/users/carol")?;
     assert_eq!(gateway.send("GET", "/v1/users/carol", "")?.status, 404);
     Ok(())
 }
 
-fn an_import_is_whole_or_nothing() -> Outcome {
-    let (gateway, file) = (on_loopback("")?, tempfile::NamedTempFile::new()?);
-    let import = |text: &str| {
-        let saved = format!("\u{feff}{text}");
-        std::fs::write(&file, saved.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>())?;
-        let mut command = Command::new(BINARY);
-        command.args(["import", "--api", &gateway.address.to_string()]).arg(file.path());
-        let output = command.output()?;
-        anyhow::Ok(String::from_utf8([output.stdout, output.stderr].concat())?)
-    };
-    let good = "Name;MCPTT ID;Alias\r\nzoe;sip:zoe@test;Zoë\r\n;;\r\n";
-    // The first is wrong in itself, and the second only against the rest.
-    for bad in ["bob;no id;\r\n", "bob;sip:zoe@test;\r\n"] {
-        let said = import(&format!("{good}{bad}"))?;
-        assert!(said.contains("line 4") && said.contains("nothing was imported"), "{said}");
-        assert_eq!(gateway.get("/v1/users")?["users"], json!([]));
+fn a_wrong_entry_in_the_file_is_named_by_its_line() -> Outcome {
+    let dir = tempfile::tempdir()?;
+    for (text, line) in [
+        ("[groups.fire]\nid = \"sip:fire@test\"\nmodel = \"loud\"", 5),
+        ("[users.a]\nid = \"sip:a@test\"\n[users.b]\nid = \"sip:a@test\"", 5),
+    ] {
+        let complaint = start_with(&dir, text).unwrap_err().to_string();
+        assert!(complaint.contains(&format!("floorcast.toml, line {line}")), "{complaint}");
     }
-    assert_eq!(import(good)?, "imported 1 user(s) and 0 group(s)\n");
-    import(r#"{"groups": {"north": {"id": "sip:north@test"}}}"#)?;
-    import("Group,User,Receive-Only\nnorth,sip:zoe@test,Yes\n")?;
-    assert_eq!(gateway.get("/v1/users/zoe")?["alias"], "Zoë");
-    assert_eq!(gateway.get("/v1/groups/north")?["members"][0]["receive_only"], true);
     Ok(())
+}
+
+fn imports_are_read_as_people_save_them() -> Outcome {
+    let gateway = start(&Namespace::default(), "--dataplane socket")?;
+    let plain = "name,id,alias,dispatcher,priority\nzoe,sip:zoe@test,\"Zoë, B\",yes,7\n";
+    let little = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
+    let forms = [
+        format!("\u{feff}{plain}").into_bytes(),
+        little(
+            "\u{feff}Name\tMCPTT ID\tAlias\tDispatcher\tPriority\r\nzoe\tsip:zoe@test\tZoë, B\tTRUE\t7",
+        ),
+        "\r\nNAME;ID;ALIAS;DISPATCHER;PRIORITY;\r\n;;;;;\r\n zoe ;sip:zoe@test;Zoë, B;x;7.0;\r\n"
+            .into(),
+        format!("Radio users, by station\n\n{plain}").into(),
+        little(r#"[{"ID": "sip:zoe@test", "Alias": "Zoë, B", "dispatcher": true, "priority": 7}]"#),
+    ];
+    assert_eq!(import(&gateway, plain).unwrap(), "imported 1 user(s) and 0 group(s)\n");
+    let expected = gateway.get("/v1/users/zoe")?;
+    assert_eq!((&expected["alias"], &expected["priority"]), (&json!("Zoë, B"), &json!(7)));
+    for form in forms {
+        gateway.delete("/v1/users/zoe")?;
+        import(&gateway, form).unwrap();
+        assert_eq!(gateway.get("/v1/users/zoe")?, expected);
+    }
+
+    import(&gateway, "id;model\nsip:fire@test;Pre-arranged\n").unwrap();
+    import(&gateway, "Group,User,Receive only\nfire,sip:zoe@test,yes\n").unwrap();
+    let fire = gateway.get("/v1/groups/fire")?;
+    assert_eq!(
+        (&fire["model"], &fire["members"][0]["receive_only"]),
+        (&json!("prearranged"), &json!(true))
+    );
+    Ok(())
+}
+
+fn a_bad_row_is_named_and_nothing_is_imported() -> Outcome {
+    let gateway = start(&Namespace::default(), "--dataplane socket")?;
+    let good = r#""users": [{"id": "sip:a@test"}]"#;
+    let with_bad_group = format!(r#"{{{good}, "groups": [{{"id": "sip:a@test"}}]}}"#);
+    let with_bad_member =
+        format!(r#"{{{good}, "members": [{{"group": "x", "user": "sip:a@test"}}]}}"#);
+    for (content, complaint) in [
+        (&b"id,priority\nsip:a@test,1\n\nsip:b@test,300\n"[..], "line 4: priority"),
+        (b"name,id\na,sip:a@test\nb,sip:a@test\n", "line 3: sip:a@test already names"),
+        (b"id,alias\nsip:a@test,A\nsip:b@test,Zo\xeb\n", "line 3 is not UTF-8"),
+        (b"id,alias\nsip:a@test,\"A\nsip:b@test,B\n", "line 2"),
+        (b"sip:a@test,A\nsip:b@test,B\n", "line 1: the first row must name the columns"),
+        (with_bad_group.as_bytes(), "groups item 1"),
+        (with_bad_member.as_bytes(), "members item 1: there is no group"),
+    ] {
+        let said = import(&gateway, content).unwrap_err();
+        assert!(said.contains(complaint), "{said}");
+        assert_eq!([names(&gateway, "users")?, names(&gateway, "groups")?], [json!([]), json!([])]);
+    }
+    Ok(())
+}
+
+fn passwords_and_affiliations_survive_a_crash() -> Outcome {
+    let dir = tempfile::tempdir()?;
+    let flags = format!("--sip-trust 127.0.0.2 --state-dir {}", dir.path().display());
+    let mut site = Site::local(&flags)?;
+    let (mut alice, mut media) = (site.phone("alice")?, site.media("alice")?);
+    alice.password = Some(site.set_password("alice")?);
+    alice.affiliate(&["fire"])?;
+    let view =
+        |gateway: &Gateway| ["/v1/users", "/v1/groups/fire"].map(|path| gateway.get(path).unwrap());
+    let before = view(&site.gateway);
+    assert_eq!(before[1]["affiliated"], json!(["alice"]));
+    site.gateway.end(Signal::SIGKILL)?;
+    let stored = std::fs::read(dir.path().join("state.redb"))?;
+    assert!(!stored.windows(8).any(|part| part == b"s secret"));
+
+    let gateway =
+        start(&site.clients, &format!("--dataplane socket --sip-listen 127.0.0.1:0 {flags}"))?;
+    assert_eq!(view(&gateway), before);
+    let mut again = Phone::new(Wire::udp(&site.clients, LOOPBACK, gateway.sip("udp")?)?, "alice")?;
+    again.password = alice.password;
+    again.call(&mut media, &calling("patrol")).map(drop)
 }

@@ -1,10 +1,12 @@
 //! A SIP user agent, as far as one user in one call needs it.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::collections::HashSet;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use floorcast_core::Id;
 use floorcast_core::exchange::Payload;
 use floorcast_sip::stack::{self, Sockets, Stack};
@@ -15,6 +17,7 @@ use super::membership::address_toward;
 
 /// Longer than a callee may ring.
 const PATIENCE: Duration = Duration::from_secs(200);
+const MOST_REDIRECTS: usize = 5;
 
 pub struct Terminal {
     pub user: Id,
@@ -22,6 +25,8 @@ pub struct Terminal {
     pub tokens: Tokens,
     password: Option<String>,
     hop: Hop,
+    /// Whose requests are taken: the server's, and those of the nodes that it redirects to.
+    peers: Arc<Mutex<HashSet<IpAddr>>>,
     stack: Stack,
     responses: Receiver<Message>,
 }
@@ -32,7 +37,7 @@ impl Terminal {
         server: &str,
         user: Id,
         password: Option<String>,
-        bind: Option<std::net::IpAddr>,
+        bind: Option<IpAddr>,
         queue: SyncSender<inputs::Input>,
     ) -> anyhow::Result<Self> {
         let uri =
@@ -45,8 +50,7 @@ impl Terminal {
         );
         let place =
             probe.and_then(|hop| hop.to).context("--sip: expected HOST[:PORT][;transport=tcp]")?;
-        let peer = place.to_socket_addrs().ok().and_then(|mut found| found.next());
-        let peer = peer.with_context(|| format!("cannot find {}", place.0))?.ip();
+        let peer = resolve(&place, bind)?;
         let ip = bind
             .or_else(|| address_toward(peer))
             .with_context(|| format!("there is no route to {peer}"))?;
@@ -54,7 +58,9 @@ impl Terminal {
         sockets.listen((ip, 0).into(), ip).with_context(|| format!("cannot receive on {ip}"))?;
         let listeners = sockets.listeners();
         let hop = Hop::toward(&uri, &listeners).context("--sip: no such transport")?;
-        let is_trusted = Box::new(move |source| source == peer);
+        let peers = Arc::new(Mutex::new(HashSet::from([peer])));
+        let known = peers.clone();
+        let is_trusted = Box::new(move |ip| known.lock().is_ok_and(|known| known.contains(&ip)));
         let settings = stack::Settings { is_trusted, max_rate: 100, tls: stack::Tls::default() };
         let (stack, mut news) = Stack::start(sockets, settings, || {})?;
         let (answered, responses) = mpsc::sync_channel(64);
@@ -75,7 +81,8 @@ impl Terminal {
                 }
             }
         });
-        Ok(Self { user, listeners, tokens: Tokens::random()?, password, hop, stack, responses })
+        let tokens = Tokens::random()?;
+        Ok(Self { user, listeners, tokens, password, hop, peers, stack, responses })
     }
 
     /// The start of a request that is for `to`, and is sent to `target`.
@@ -93,7 +100,7 @@ impl Terminal {
         self.stack.send(command);
     }
 
-    /// Sends a request, with the password if that is asked for, and returns its 2xx.
+    /// Sends a request, with the password or elsewhere if that is asked for, and returns its 2xx.
     pub fn ask(
         &mut self,
         dialog: &mut Dialog,
@@ -101,7 +108,7 @@ impl Terminal {
         headers: &[(&str, String)],
         parts: &[Payload],
     ) -> anyhow::Result<Message> {
-        let mut challenge: Option<Message> = None;
+        let (mut challenge, mut redirects) = (None::<Message>, 0);
         loop {
             let request = dialog.request(method).containing(parts.iter().cloned());
             let mut request =
@@ -119,6 +126,12 @@ impl Terminal {
             let response = self.final_response(&request)?;
             match response.status() {
                 ..300 => return Ok(response),
+                300..=302 if request.tag("To").is_none() => {
+                    redirects += 1;
+                    ensure!(redirects <= MOST_REDIRECTS, "{method} was redirected too many times");
+                    self.follow(dialog, &response)?;
+                    challenge = None;
+                }
                 401 | 407 if self.password.is_none() => {
                     bail!("the server asks for a password; give --password-file")
                 }
@@ -135,6 +148,16 @@ impl Terminal {
         }
     }
 
+    fn follow(&self, dialog: &mut Dialog, redirection: &Message) -> anyhow::Result<()> {
+        let target = redirection.address("Contact").context("a redirection names no server")?.uri;
+        let unfit = || format!("cannot follow a redirection to {target}");
+        let hop = Hop::toward(target, &self.listeners).with_context(unfit)?;
+        let peer = resolve(hop.to.as_ref().with_context(unfit)?, Some(hop.from.address.ip()))?;
+        _ = self.peers.lock().map(|mut peers| peers.insert(peer));
+        dialog.redirect(target, hop);
+        Ok(())
+    }
+
     fn final_response(&self, request: &Message) -> anyhow::Result<Message> {
         loop {
             let patience =
@@ -149,4 +172,11 @@ impl Terminal {
             }
         }
     }
+}
+
+/// The address of a host that the stack would send to from `own`.
+fn resolve(place: &(String, u16), own: Option<IpAddr>) -> anyhow::Result<IpAddr> {
+    let mut found = place.to_socket_addrs().into_iter().flatten().map(|address| address.ip());
+    let peer = found.find(|peer| own.is_none_or(|own| own.is_ipv4() == peer.is_ipv4()));
+    peer.with_context(|| format!("cannot find {}", place.0))
 }

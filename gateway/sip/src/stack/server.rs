@@ -10,7 +10,7 @@ use rsipstack::transaction::transaction::{Transaction, TransactionEvent};
 use rsipstack::transport::SipConnection;
 use tokio::task::spawn_local;
 
-use super::syntax::{from_stack, to_stack};
+use super::syntax::{MOST_HEADERS, from_stack, to_stack};
 use super::{MOST_INPUTS, Shared, count_drop};
 use crate::address::host_and_port;
 use crate::message::{bare, parameter, quoted, split};
@@ -54,6 +54,13 @@ impl Arrival {
 
 impl Shared {
     pub(super) async fn arrive(self: &Rc<Self>, mut message: Message, arrival: Arrival) {
+        if message.headers.len() > MOST_HEADERS {
+            if message.status() != 0 {
+                return count_drop("not_sip");
+            }
+            let why = format!("a message may have {MOST_HEADERS} headers at most");
+            return self.refuse(&message, &arrival, 513, &why).await;
+        }
         if message.status() != 0 {
             return self.on_response(message, arrival).await;
         }

@@ -8,7 +8,7 @@ use crate::{Line, Message};
 
 /// The most bytes in a message, head and body together.
 pub const LARGEST_MESSAGE: usize = 65_535;
-const MOST_HEADERS: usize = 256;
+pub const MOST_HEADERS: usize = 256;
 const BLANK_LINE: &[u8] = b"\r\n\r\n";
 
 impl Message {
@@ -48,8 +48,7 @@ impl Message {
         // would change the escapes in a URI; so it is given the headers under a line of its liking.
         let parsed =
             SipMessage::try_from(format!("SIP/2.0 200 OK\r\n{headers}").as_bytes()).ok()?;
-        let message = Self { line, ..from_stack(&parsed) };
-        (message.headers.len() <= MOST_HEADERS).then_some((message, len))
+        Some((Self { line, ..from_stack(&parsed) }, len))
     }
 }
 

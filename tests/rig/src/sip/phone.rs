@@ -86,7 +86,8 @@ impl Phone {
     pub fn ask(&mut self, request: &Message) -> anyhow::Result<Message> {
         self.wire.send(request)?;
         let response = self.final_response(request)?;
-        let Some(password) = self.password.clone().filter(|_| matches!(response.status(), 401 | 407))
+        let Some(password) =
+            self.password.clone().filter(|_| matches!(response.status(), 401 | 407))
         else {
             return Ok(response);
         };

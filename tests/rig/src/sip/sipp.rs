@@ -64,7 +64,8 @@ impl Sipp {
     /// Has it send BYE. The cue is an OPTIONS with its Call-ID.
     pub fn hang_up(&mut self) -> anyhow::Result<()> {
         let message = self.connected()?;
-        let cue = Message { line: Message::request("OPTIONS", "sip:cue").line, ..message.response(200) };
+        let cue =
+            Message { line: Message::request("OPTIONS", "sip:cue").line, ..message.response(200) };
         let socket = self.host.bind((self.address.ip(), 0))?;
         socket.send_to(&cue.encode().context("no such method")?, self.address)?;
         self.finish()
@@ -89,7 +90,8 @@ impl Sipp {
         let mut command = self.host.command("sipp");
         command.args(flags.split(' '));
         command.args(own.iter().chain(keys).flat_map(|&(key, value)| ["-key", key, value]));
-        self.running = Some(Program::start(&mut command, &[("scenario.xml", scenario.as_bytes())])?);
+        self.running =
+            Some(Program::start(&mut command, &[("scenario.xml", scenario.as_bytes())])?);
         Ok(())
     }
 }
