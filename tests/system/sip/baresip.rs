@@ -43,11 +43,15 @@ fn recording<'a>(packets: impl IntoIterator<Item = &'a Vec<u8>>) -> Result<Vec<u
     Ok(std::fs::read(file.path())?)
 }
 
-/// Whether a WAV file, which may be unfinished, has just the sound of these packets in it.
+/// Whether a WAV file, which may be unfinished, has the sound of these packets in it.
 fn has_sound(file: &[u8], packets: &[Vec<u8>]) -> Result<bool> {
-    let whole = recording(packets)?;
-    let sound = &whole[whole.len() - 2 * 160 * packets.len()..];
-    Ok(sound.iter().any(|&byte| byte != 0) && file.windows(sound.len()).any(|part| part == sound))
+    let samples = |bytes: &[u8]| -> Vec<i16> {
+        bytes.as_chunks().0.iter().copied().map(i16::from_le_bytes).collect()
+    };
+    let sound = wav::read(&recording(packets)?)?;
+    // baresip decodes the two zeros of G.711 as 2 and -2.
+    let is_same = |part: &[i16]| part.iter().zip(&sound).all(|(a, b)| a.abs_diff(*b) <= 2);
+    Ok(sound.iter().any(|&sample| sample > 100) && samples(file).windows(sound.len()).any(is_same))
 }
 
 fn it_hears_the_talker_and_talks_with_the_key() -> Outcome {

@@ -4,8 +4,9 @@ use std::net::SocketAddr;
 
 use anyhow::Result;
 use floorcast_client::{voice, wav};
-use floorcast_rig::Program;
-use floorcast_rig::sip::calling;
+use floorcast_core::exchange::{Format, Media};
+use floorcast_rig::sip::{Kamailio, calling};
+use floorcast_rig::{Network, Program};
 use floorcast_wire::floor::Kind;
 
 use super::site::{Site, redirect};
@@ -15,6 +16,7 @@ tests! {
     one_client_calls_another_that_waits_and_is_heard,
     it_follows_a_redirection_and_takes_that_nodes_bye,
     a_refusal_or_an_endless_redirection_is_explained,
+    it_calls_a_user_through_a_core_that_asks_for_passwords [Kernel, SipTools],
 }
 
 /// The file `password` is there for the flags to name.
@@ -65,10 +67,7 @@ fn it_follows_a_redirection_and_takes_that_nodes_bye() -> Outcome {
 
     let (mut bob, mut his) = (site.phone("bob")?, site.media("bob")?);
     bob.password = Some(site.set_password("bob")?);
-    let offer = floorcast_core::exchange::Media {
-        formats: vec![floorcast_core::exchange::Format::new(0, "PCMU", 8000)],
-        ..his.terms()?
-    };
+    let offer = Media { formats: vec![Format::new(0, "PCMU", 8000)], ..his.terms()? };
     let invite = bob.invitation(&offer, &calling("patrol"));
     let accepted = bob.demand(&invite)?;
     his.connect(&accepted)?;
@@ -96,4 +95,21 @@ fn a_refusal_or_an_endless_redirection_is_explained() -> Outcome {
         assert!(failure.to_string().contains(complaint), "{failure:#}");
     }
     Ok(())
+}
+
+fn it_calls_a_user_through_a_core_that_asks_for_passwords() -> Outcome {
+    let network = Network::new()?;
+    let site = Site::on(&network, Kamailio::FLAGS)?;
+    let passwords = [("alice", "alice's secret"), ("bob", "bob's secret")];
+    let _core = Kamailio::start(&network, &[site.gateway.sip("udp")?], &passwords)?;
+    let (core, both) = (Kamailio::ADDRESS, "--call sip:bob@test --password-file password");
+    let waiting = format!("{both} --bind 198.18.128.1 --wait --leave-after 60");
+    let mut bob = client(&site, &core.to_string(), "bob", &waiting)?;
+    bob.prints("waiting for a call")?;
+    let talking = format!("{both} --bind 198.18.128.2 --press-after 0");
+    client(&site, &format!("{core};transport=tcp"), "alice", &talking)?.succeeds()?;
+    bob.prints("talking: sip:alice@test")?;
+    bob.prints("the call has ended")?;
+    bob.succeeds()?;
+    site.gateway.await_rest()
 }

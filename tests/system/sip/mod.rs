@@ -1,6 +1,7 @@
 //! SIP and the directory, over real sockets and with other people's programs.
 
 mod baresip;
+mod calls;
 mod client;
 mod directory;
 mod kamailio;
@@ -13,6 +14,7 @@ use std::path::Path;
 
 pub fn register(suite: &mut crate::Suite) {
     baresip::register(suite);
+    calls::register(suite);
     client::register(suite);
     directory::register(suite);
     kamailio::register(suite);

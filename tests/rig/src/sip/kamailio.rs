@@ -48,6 +48,8 @@ impl Kamailio {
         ];
         let mut program = Program::start(&mut command, &files)?;
         program.binds(&network.clients, Self::ADDRESS)?;
+        let query = format!("ss -Htln src {}", Self::ADDRESS);
+        program.until("it takes TCP", |_| Ok(network.clients.run(&query)?.find(':')))?;
         Ok(Self(program))
     }
 }
