@@ -22,7 +22,7 @@ pub struct Options {
     /// Joins a second.
     #[arg(long, value_name = "N", default_value_t = 500, value_parser = clap::value_parser!(u16).range(10..=6000))]
     rate: u16,
-    /// Leave out the 10,000 calls, which take about four minutes.
+    /// Leave out the 10,000 calls, which take over two minutes.
     #[arg(long)]
     quick: bool,
 }

@@ -57,7 +57,7 @@ fn call(site: &mut Site) -> anyhow::Result<(f64, f64)> {
             }
             ("ACK", _) => {
                 joined.insert(message.header("Call-ID").map(str::to_owned));
-                all = all.or((joined.len() == MEMBERS.into()).then(now));
+                all = all.or((joined.len() == usize::from(MEMBERS)).then(now));
             }
             ("INVITE", 200..) => {
                 let is_granted = Content::of(&message)?.sdp.is_some_and(|sdp| sdp.media.granted);
