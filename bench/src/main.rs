@@ -14,6 +14,7 @@ mod relay;
 mod remote;
 mod results;
 mod sink;
+mod sip;
 mod stage;
 mod survival;
 
@@ -66,6 +67,8 @@ enum Other {
         #[arg(default_value_t = 20)]
         minutes: u64,
     },
+    /// SIP: the rate of joins, the set-up of a large call, and what calls leave behind.
+    Sip(sip::Options),
     /// Load a gateway on another host.
     Remote(remote::Options),
 }
@@ -81,6 +84,7 @@ fn main() -> anyhow::Result<()> {
         Some(Other::Capacity) => capacity::run(),
         Some(Other::Restart) => survival::restart(),
         Some(Other::Soak { minutes }) => survival::soak(*minutes),
+        Some(Other::Sip(options)) => sip::run(options),
         Some(Other::Remote(options)) => {
             print!(
                 "\nA \"core\" here is this host's; the gateway's CPUs are not measured.\n\n{}\n{}",

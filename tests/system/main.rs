@@ -12,6 +12,7 @@ mod configuration;
 mod conformance;
 mod decode;
 mod differential;
+mod sip;
 mod startup;
 mod survival;
 mod trunks;
@@ -43,6 +44,8 @@ enum Need {
     /// What makes a package, and reads its unit.
     Packaging,
     Openssl,
+    /// Kamailio, SIPp, baresip and OpenSSL.
+    SipTools,
     Captures,
     /// `tests/vm/run` has them.
     VlanDevices,
@@ -74,6 +77,7 @@ impl Need {
                 .map(|error| format!("{error:#}")),
             Self::Packaging => absent(&["dpkg-shlibdeps", "setpriv", "systemd-analyze", env!("CARGO")]),
             Self::Openssl => absent(&["openssl"]),
+            Self::SipTools => sip::missing_peer(),
             Self::VlanDevices => Namespace::new()
                 .and_then(|host| {
                     host.run("ip link add one type veth peer name two; ip link add link one name v1 type vlan id 1")
@@ -134,6 +138,7 @@ fn main() -> ExitCode {
         Need::Kernel,
         Need::Tshark,
         Need::Etcd,
+        Need::SipTools,
         Need::Packaging,
         Need::Openssl,
         Need::Captures,
@@ -155,6 +160,7 @@ fn main() -> ExitCode {
         conformance::register,
         decode::register,
         differential::register,
+        sip::register,
         startup::register,
         survival::register,
         trunks::register,

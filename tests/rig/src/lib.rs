@@ -8,6 +8,8 @@ mod member;
 mod namespace;
 mod network;
 mod sites;
+mod program;
+pub mod sip;
 mod tap;
 
 use std::time::{Duration, Instant};
@@ -17,6 +19,7 @@ pub use member::{Member, rtp};
 pub use namespace::Namespace;
 pub use network::Network;
 pub use sites::{Backbone, link};
+pub use program::Program;
 pub use tap::Tap;
 
 /// How long anything that should happen is waited for. It is no measure of speed.
