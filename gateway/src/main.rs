@@ -6,6 +6,7 @@ mod daemon;
 mod decode;
 mod engine;
 mod import;
+mod mbms;
 mod node;
 mod remote;
 mod startup;

@@ -11,12 +11,15 @@ use floorcast_store::{Journal, Waiter};
 use tokio::sync::mpsc::Receiver;
 use tokio::sync::mpsc::error::TryRecvError;
 
+use crate::mbms::Mbms;
+
 pub type Board = Switchboard<DataPlane>;
 
 #[derive(Debug)]
 pub struct Node {
     pub exchange: Exchange<DataPlane>,
     pub agent: Agent,
+    pub mbms: Mbms,
     /// None if SIP is off.
     pub sip: Option<(Stack, Receiver<Input>)>,
     /// None if there is no state directory.
@@ -38,16 +41,19 @@ impl Node {
         self.exchange.advance(now());
         let had_timer =
             self.exchange.handle_timeout() | self.agent.with(&mut self.exchange).handle_timeout();
+        let had_news = self.mbms.step(&mut self.exchange);
         let input =
             self.sip.as_mut().map_or(Err(TryRecvError::Empty), |(_, inputs)| inputs.try_recv());
         input.map(|input| self.agent.with(&mut self.exchange).handle_input(input)).is_ok()
             || had_timer
+            || had_news
     }
 
     /// Adds the SIP that is to be sent. Each input must be followed by this, before the next.
     pub fn collect(&mut self, commands: &mut Vec<Command>) {
         let mut server = self.agent.with(&mut self.exchange);
         commands.extend(std::iter::from_fn(|| server.poll_command()));
+        self.mbms.attend(&mut self.exchange, &mut self.agent, commands);
     }
 
     /// Stores what has changed. SIP leaves only when that is safe, since it acknowledges; but a
@@ -56,6 +62,7 @@ impl Node {
         let mut changes: Vec<Change> = Vec::new();
         self.exchange.save(&mut changes);
         self.agent.save(&mut changes);
+        waiters.extend(self.mbms.commit(&mut changes));
         if let Some((stack, _)) = self.sip.as_ref().filter(|_| !commands.is_empty()) {
             let stack = stack.clone();
             waiters.push(Box::new(move |_| commands.into_iter().for_each(|own| stack.send(own))));
@@ -70,6 +77,7 @@ impl Node {
         let agent = self.agent.next_deadline().map(|due| self.exchange.clock().time(due));
         let journal = self.journal.as_ref().and_then(Journal::patience).map(|left| now() + left);
         let plane = self.board().plane().next_deadline();
-        [self.exchange.next_deadline(), agent, journal, plane].into_iter().flatten().min()
+        let mbms = self.mbms.desk(&mut self.exchange).next_deadline();
+        [self.exchange.next_deadline(), agent, journal, plane, mbms].into_iter().flatten().min()
     }
 }

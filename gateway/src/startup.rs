@@ -15,6 +15,7 @@ use tracing::info;
 
 use crate::config::{Config, Sip};
 use crate::engine::Bell;
+use crate::mbms::Mbms;
 use crate::node::{Board, Node};
 
 pub fn assemble(config: &Config, bell: &Bell) -> anyhow::Result<Node> {
@@ -42,6 +43,8 @@ pub fn assemble(config: &Config, bell: &Bell) -> anyhow::Result<Node> {
     let mut agent = Agent::open(settings, Tokens::random()?, &records).with_context(damaged)?;
     agent.with(&mut exchange).resume();
     declare_directory(&mut exchange, config)?;
+    let mut mbms = Mbms::open(&config.mbms, &records, bell).with_context(damaged)?;
+    mbms.resume(&mut exchange, config)?;
 
     let sip = (!agent.listeners().is_empty()).then(|| {
         agent
@@ -53,7 +56,7 @@ pub fn assemble(config: &Config, bell: &Bell) -> anyhow::Result<Node> {
         Stack::start(sockets, stack::Settings { is_trusted, max_rate, tls }, move || bell.ring())
     });
     let journal = store.map(|path| Journal::start(Disk::new(path))).transpose()?;
-    Ok(Node { exchange, agent, sip: sip.transpose()?, journal })
+    Ok(Node { exchange, agent, mbms, sip: sip.transpose()?, journal })
 }
 
 fn clock() -> Clock {

@@ -36,11 +36,11 @@ pub struct Page {
 
 impl Page {
     /// This page's items, and the name to give as `after` for the next page, if there is one.
-    pub fn take<T>(
+    pub fn take<T, K: Clone>(
         &self,
         mut items: impl Iterator<Item = T>,
-        name: impl Fn(&T) -> &Name,
-    ) -> (Vec<T>, Option<Name>) {
+        name: impl Fn(&T) -> &K,
+    ) -> (Vec<T>, Option<K>) {
         let page: Vec<T> =
             items.by_ref().take(self.limit.map_or(1000, Bounded::get) as usize).collect();
         let next = items.next().and(page.last()).map(name).cloned();

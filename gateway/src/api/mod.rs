@@ -8,6 +8,7 @@ mod events;
 mod extract;
 mod floor;
 mod guard;
+mod mbms;
 mod problem;
 mod server;
 mod status;
@@ -67,6 +68,7 @@ pub fn router(engine: Engine, metrics: PrometheusHandle, token: Option<String>) 
         .route("/v1/groups/{group}/condition", delete(dispatch::cancel_condition))
         .route("/v1/groups/{group}/alerts/{user}", delete(dispatch::cancel_alert))
         .route("/v1/import", post(directory::import))
+        .merge(mbms::routes())
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))
         .method_not_allowed_fallback(async || {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, "the route has no such method")

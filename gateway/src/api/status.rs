@@ -38,6 +38,7 @@ fn describe(node: &mut Node) -> Value {
     });
     let store =
         node.journal.as_ref().map(|journal| json!({"failure": journal.failure().map(|why| why.0)}));
+    let mbms = node.mbms.control.status();
     let board = node.board();
     let (calls, legs, limits) = (board.call_count(), board.leg_count(), board.limits());
     let plane = board.plane();
@@ -55,6 +56,7 @@ fn describe(node: &mut Node) -> Value {
         "max_calls": limits.max_calls,
         "max_legs": limits.max_legs,
         "sip": sip,
+        "mbms": mbms,
         "store": store,
         "paths": paths.collect::<Map<_, _>>(),
     })

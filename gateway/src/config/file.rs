@@ -11,13 +11,14 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 
-use super::{LIST_KEYS, Options, SipOptions};
+use super::{DiameterOptions, LIST_KEYS, MbmsTables, Options, SipOptions};
 use crate::text;
 
 #[derive(Debug, Default)]
 pub(super) struct File {
     pub options: Options,
     pub sip: SipOptions,
+    pub mbms: (DiameterOptions, MbmsTables),
     pub declared: Declared,
     pub origin: Origin,
 }
@@ -120,6 +121,10 @@ impl Origin {
         let mut settings = self.settings(document)?;
         Ok(File {
             sip: self.section(&mut settings, "sip_")?,
+            mbms: (
+                self.section(&mut settings, "diameter_")?,
+                self.section(&mut settings, "mbms_")?,
+            ),
             options: self.section(&mut settings, "")?,
             declared: Declared { calls, users, groups },
             origin: Self::default(),

@@ -1,6 +1,7 @@
 //! The settings of `floorcast run`, from its flags and its file.
 
 mod file;
+mod mbms;
 mod sip;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -12,11 +13,13 @@ pub use file::{Declared, Origin};
 use floorcast_core::value::Bounded;
 use floorcast_core::{Error, Limits};
 use floorcast_dataplane::{Choice, DpdkSettings, MediaAddress, PortRange, Prefix, Settings};
+pub use mbms::Mbms;
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IntoDeserializer};
 pub use sip::Sip;
 
 use self::file::File;
+use self::mbms::{DiameterOptions, MbmsTables};
 use self::sip::SipOptions;
 use crate::text;
 
@@ -32,6 +35,8 @@ pub struct Arguments {
     options: Options,
     #[command(flatten)]
     sip: SipOptions,
+    #[command(flatten)]
+    diameter: DiameterOptions,
 }
 
 /// Each field is both a flag and a key of the file.
@@ -88,13 +93,16 @@ pub struct Config {
     pub api_token: Option<String>,
     pub state_dir: Option<PathBuf>,
     pub sip: Sip,
+    pub mbms: Mbms,
     pub declared: Declared,
     pub origin: Origin,
 }
 
 impl Config {
-    pub fn load(Arguments { config, options: flags, sip }: Arguments) -> anyhow::Result<Self> {
-        let File { options: file, sip: sip_in_file, declared, origin } =
+    pub fn load(
+        Arguments { config, options: flags, sip, diameter }: Arguments,
+    ) -> anyhow::Result<Self> {
+        let File { options: file, sip: sip_in_file, mbms, declared, origin } =
             config.as_deref().map(file::read).transpose()?.unwrap_or_default();
         for address in file.media_address.iter().filter(|_| flags.media_address.is_empty()) {
             address.check().map_err(|why| {
@@ -143,6 +151,7 @@ impl Config {
             api_token,
             state_dir: flags.state_dir.or(file.state_dir),
             sip: Sip::merge(sip, sip_in_file)?,
+            mbms: Mbms::merge(diameter, mbms)?,
             declared,
             origin,
         })

@@ -22,7 +22,7 @@ impl Tmgi {
     }
 
     /// Whether the two may name one bearer. One without a PLMN may be of any.
-    pub(crate) fn may_be(&self, other: &Self) -> bool {
+    pub fn may_be(&self, other: &Self) -> bool {
         self.as_bytes().iter().zip(other.as_bytes()).all(|(ours, theirs)| ours == theirs)
     }
 }

@@ -5,6 +5,7 @@
 //! failed or ended, as its state requires.
 
 mod affiliation;
+mod audience;
 mod call;
 mod chores;
 mod data;

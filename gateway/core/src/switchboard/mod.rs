@@ -2,6 +2,7 @@
 
 mod actions;
 mod bearers;
+mod following;
 mod inspect;
 mod signals;
 
@@ -55,6 +56,7 @@ pub struct Switchboard<P> {
     on_bearers: BTreeSet<CallId>,
     deadlines: BTreeSet<(Time, CallId)>,
     events: VecDeque<Event>,
+    changed: following::Changed,
     last_id: u64,
 }
 
@@ -91,6 +93,7 @@ impl<P: Plane> Switchboard<P> {
             on_bearers: BTreeSet::new(),
             deadlines: BTreeSet::new(),
             events: VecDeque::new(),
+            changed: None,
             last_id: 0,
         }
     }
@@ -114,6 +117,9 @@ impl<P: Plane> Switchboard<P> {
         let id = existing.unwrap_or_else(|| CallId(self.next_id()));
         let ssrc = ssrc_of(id, name);
         self.plane.put_call(id, &spec, ssrc)?;
+        if self.calls.get(&id).is_some_and(|call| call.spec != spec) {
+            self.note_call(id);
+        }
         let policy = spec.floor.clone();
         if let Some(call) = self.calls.get_mut(&id) {
             let is_regrouped = call.spec.group != spec.group;
@@ -152,6 +158,7 @@ impl<P: Plane> Switchboard<P> {
         for bearer in self.calls[&id].bearers.keys().cloned().collect::<Vec<_>>() {
             self.drop_bearer(id, &bearer);
         }
+        self.note_call(id);
         self.plane.remove_call(id);
         self.names.remove(name);
         if let Some(call) = self.calls.remove(&id) {
@@ -175,6 +182,7 @@ impl<P: Plane> Switchboard<P> {
         let call = self.call_id(call)?;
         spec.check(&self.calls[&call].spec)?;
         let existing = self.calls[&call].legs.get(name).copied();
+        let spec = self.keeping_bearer(existing, spec);
         match existing.map(|id| &self.legs[&id].spec) {
             Some(before) if *before == spec => return Ok(Put::Replaced),
             Some(before) if before.user != spec.user => {
@@ -237,6 +245,7 @@ impl<P: Plane> Switchboard<P> {
         let (profile, implicit_request) = (spec.profile(), spec.implicit_request);
         self.legs.insert(id, Leg { name: name.clone(), call, spec, reception: None, presses });
         self.calls.entry(call).and_modify(|call| _ = call.legs.insert(name.clone(), id));
+        self.note_leg(id);
         self.drive(call, now, |floor, _| {
             floor.handle_join(id, profile, implicit_request, now);
             if has_moved {
@@ -247,6 +256,7 @@ impl<P: Plane> Switchboard<P> {
     }
 
     fn unseat(&mut self, call: CallId, id: LegId, now: Time) {
+        self.note_leg(id);
         self.drive(call, now, |floor, _| floor.handle_leave(id, now));
         if let Some(leg) = self.legs.remove(&id) {
             self.calls.entry(call).and_modify(|call| _ = call.legs.remove(&leg.name));

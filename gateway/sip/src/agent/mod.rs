@@ -6,6 +6,7 @@ mod conversation;
 mod identity;
 mod in_dialog;
 mod inviting;
+mod mbms;
 mod messaging;
 mod refer;
 mod refusal;
@@ -80,6 +81,7 @@ pub struct Agent {
     senders: HashMap<DeliveryId, Reply>,
     /// What each MESSAGE on its way is a part of, by our tag.
     receipts: HashMap<String, DeliveryId>,
+    reports: mbms::Reports,
     commands: VecDeque<Command>,
 }
 
@@ -121,6 +123,7 @@ impl Agent {
             reaches: Table::load(records)?,
             senders: HashMap::new(),
             receipts: HashMap::new(),
+            reports: VecDeque::new(),
             commands: VecDeque::new(),
         })
     }
@@ -240,7 +243,11 @@ impl<P: Plane> Server<'_, P> {
         };
         let user = self.identify(incoming)?;
         self.learn_reach(&user, incoming);
-        handle(self, Request { incoming, reply, user, content: Content::of(message)? })
+        let content = Content::of(message)?;
+        if self.take_reports(&user, message, &content)? {
+            return Ok(Some(reply.status(200)));
+        }
+        handle(self, Request { incoming, reply, user, content })
     }
 
     fn send(&mut self, command: Command) {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use floorcast_core::bearer::Report;
 use floorcast_core::exchange::Reason;
 use floorcast_core::ledger::Record;
 use floorcast_core::plane::Plane;
@@ -63,6 +64,7 @@ impl<P: Plane> Server<'_, P> {
                     || bound.as_ref().is_none_or(|own| own.0 == contact.uri) =>
                 {
                     self.agent.reaches.remove(&key);
+                    self.report(&user, Report::Reset);
                 }
                 0 => {}
                 _ if contact.uri == "*" => return Err(Refusal::new(400, "`*` needs Expires: 0")),
@@ -74,7 +76,9 @@ impl<P: Plane> Server<'_, P> {
                     let before = self.agent.reaches.insert(key.clone(), reach);
                     if before.is_none_or(|before| before.binding.is_none() && !is_third_party) {
                         self.exchange.log_on(&user);
+                        self.report(&user, Report::Reset);
                     }
+                    self.report(&user, Report::Registered);
                     self.exchange.handle_presence(&user);
                 }
             }

@@ -2,6 +2,8 @@
 
 mod info;
 mod lists;
+pub mod location;
+pub mod mbms;
 mod multipart;
 pub mod presence;
 mod sdp;
