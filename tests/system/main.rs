@@ -10,6 +10,7 @@ mod configuration;
 mod conformance;
 mod decode;
 mod differential;
+mod mbms;
 mod startup;
 mod tshark;
 
@@ -125,6 +126,7 @@ fn main() -> ExitCode {
         conformance::register,
         decode::register,
         differential::register,
+        mbms::register,
         startup::register,
     ];
     modules.iter().for_each(|register| register(&mut suite));

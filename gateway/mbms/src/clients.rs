@@ -49,9 +49,7 @@ impl<P: Plane> Desk<'_, P> {
             }
             Report::Reset => {
                 self.control.contacts.set_registered(user, false);
-                self.edit(user, |own| {
-                    *own = Client { reporting: own.reporting, ..Client::default() }
-                })
+                self.edit(user, |client| client.listening.clear())
             }
             Report::Location(location) => self.set_location(user, Some(location)),
             Report::Listening(tmgis, is_listening) => {

@@ -86,19 +86,17 @@ impl Contacts {
 }
 
 impl Control {
-    /// Has the next client of a sweep reviewed. Returns whether there was one.
-    pub(crate) fn sweep_one(&mut self) -> bool {
+    /// Has the next client of a sweep reviewed.
+    pub(crate) fn sweep_one(&mut self) {
         let contacts = &mut self.contacts;
-        let Some(left) = contacts.unswept.checked_sub(1) else { return false };
         let after = contacts.cursor.take().map_or(Bound::Unbounded, Bound::Excluded);
-        contacts.unswept = left;
+        contacts.unswept = contacts.unswept.saturating_sub(1);
         let mut round = contacts.all.range((after, Bound::Unbounded)).chain(&contacts.all);
         if let Some((user, contact)) = round.next() {
             self.unreviewed_legs.extend(contact.legs.iter().cloned());
             contacts.untold.insert(user.clone());
             contacts.cursor = Some(user.clone());
         }
-        true
     }
 
     /// The running bearers that a client is to know of, with the start of each one's run.

@@ -224,12 +224,14 @@ impl<P: Plane> Desk<'_, P> {
             .or_else(|| control.leg_timers.pop_due(self.now));
         if let Some(leg) = leg {
             self.review_leg(&leg);
+        } else if control.contacts.is_sweeping() {
+            control.sweep_one();
         } else if let Some(bearer) = (control.unreviewed_bearers.pop_first())
             .or_else(|| control.bearer_timers.pop_due(self.now))
         {
             self.review_bearer(&bearer);
         } else {
-            return control.sweep_one();
+            return false;
         }
         true
     }

@@ -105,11 +105,14 @@ impl Sessions {
 
     pub fn work(&mut self, now: Stamp, outputs: &mut VecDeque<Output>) {
         for _ in 0..REVIEWS_AT_ONCE {
-            self.retries.pop_due(now).inspect(|&id| self.queue(id));
-            if self.can_send()
+            if let Some(id) = self.retries.pop_due(now) {
+                self.queue(id);
+            } else if self.can_send()
                 && let Some((_, id)) = self.waiting.pop_first()
             {
                 outputs.extend(self.request(id).map(|request| Output::Rx(id, request)));
+            } else {
+                return;
             }
         }
     }

@@ -31,16 +31,16 @@ pub async fn command<T: Send + 'static>(
 pub struct Page {
     #[serde(default)]
     pub after: String,
-    limit: Option<Bounded<1, 1000>>,
+    pub limit: Option<Bounded<1, 1000>>,
 }
 
 impl Page {
     /// This page's items, and the name to give as `after` for the next page, if there is one.
-    pub fn take<T, K: Clone>(
+    pub fn take<T>(
         &self,
         mut items: impl Iterator<Item = T>,
-        name: impl Fn(&T) -> &K,
-    ) -> (Vec<T>, Option<K>) {
+        name: impl Fn(&T) -> &Name,
+    ) -> (Vec<T>, Option<Name>) {
         let page: Vec<T> =
             items.by_ref().take(self.limit.map_or(1000, Bounded::get) as usize).collect();
         let next = items.next().and(page.last()).map(name).cloned();

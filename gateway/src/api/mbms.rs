@@ -6,7 +6,7 @@ use axum::routing::{get, post, put};
 use axum::{Json, Router};
 use floorcast_core::Error;
 use floorcast_core::bearer::{Location, Reporting};
-use floorcast_core::value::{Name, Uri};
+use floorcast_core::value::{Bounded, Name, Uri};
 use floorcast_dataplane::DataPlane;
 use floorcast_mbms::{Desk, Plan};
 use serde_json::{Value, json};
@@ -65,8 +65,11 @@ async fn delete_bearer(State(engine): State<Engine>, Path(name): Path<Name>) -> 
 async fn list_clients(State(engine): State<Engine>, Query(page): Query<Page>) -> Shown {
     let list = engine.consult(move |node| {
         let control = &node.mbms.control;
-        let (ids, next) = page.take(control.clients(&page.after), |id| *id);
-        let clients: Vec<_> = ids.into_iter().map(|id| control.view_location(id)).collect();
+        let mut all = control.clients(&page.after);
+        let ids: Vec<_> =
+            all.by_ref().take(page.limit.map_or(1000, Bounded::get) as usize).collect();
+        let next = all.next().and(ids.last());
+        let clients: Vec<_> = ids.iter().map(|id| control.view_location(id)).collect();
         json!({"clients": clients, "next": next})
     });
     Ok(Json(list.await?))

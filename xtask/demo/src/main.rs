@@ -1,5 +1,6 @@
 //! `cargo xtask demo`: Alice and Bob take turns, Carol is denied, and a few dozen others listen.
 
+mod mbms;
 mod report;
 mod stage;
 
@@ -34,6 +35,9 @@ struct Options {
     /// Where to leave the pcap and the WAV. [default: target/demo]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
+    /// Show a crowd moving to an MBMS bearer and back, with a simulated BM-SC. Needs root.
+    #[arg(long, conflicts_with_all = ["voice", "out"])]
+    mbms: bool,
 }
 
 /// A `floorcast client`, which is killed if the demo ends first.
@@ -67,7 +71,11 @@ fn main() -> anyhow::Result<()> {
     for signal in [SIGINT, SIGTERM, SIGHUP] {
         signal_hook::flag::register(signal, interrupted.clone())?;
     }
-    let outcome = demonstrate(&options, &interrupted);
+    let outcome = if options.mbms {
+        mbms::demonstrate(&interrupted)
+    } else {
+        demonstrate(&options, &interrupted)
+    };
     if interrupted.load(Ordering::Relaxed) {
         eprintln!("\nInterrupted. Everything that the demo made is gone.");
         std::process::exit(130);

@@ -77,7 +77,7 @@ pub enum Tidings {
 pub enum Report {
     /// It has registered, and may have forgotten what it was told.
     Registered,
-    /// Its registration is new or has ended, so what it said before no longer holds.
+    /// Its registration is new or has ended, so it listens to nothing.
     Reset,
     /// It is here.
     Location(Location),
