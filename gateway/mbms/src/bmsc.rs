@@ -115,10 +115,10 @@ impl<P: Plane> Desk<'_, P> {
                 }
                 self.control.unreviewed_bearers.insert(name);
             }
-            (Errand::Allocate(name), Err(why)) => {
-                if control.bearers.get(&name).is_some_and(|own| own.run.is_none()) {
-                    self.fail(&name, why);
-                }
+            (Errand::Allocate(name), Err(why))
+                if control.bearers.get(&name).is_some_and(|own| own.run.is_none()) =>
+            {
+                self.fail(&name, why)
             }
             (Errand::Agree(tmgi, terms), result) => self.on_agreement(tmgi, terms, result),
             (Errand::Refresh(tmgi), Ok(Answer::Allocated { lifetime, .. })) => {
@@ -139,12 +139,13 @@ impl<P: Plane> Desk<'_, P> {
                     .for_each(|own| (own.flow, own.due) = (None, now));
             }
             // If it is refused, the TMGI is left to expire.
-            (Errand::Deallocate(tmgi), _) if is_settled => {
-                if leases.table.get(&tmgi).is_some_and(|lease| lease.bearer.is_none()) {
-                    leases.table.remove(&tmgi);
-                }
+            (Errand::Deallocate(tmgi), _)
+                if is_settled
+                    && leases.table.get(&tmgi).is_some_and(|lease| lease.bearer.is_none()) =>
+            {
+                leases.table.remove(&tmgi);
             }
-            // The lease comes due again.
+            // It no longer matters, or the lease comes due again.
             _ => {}
         }
     }
