@@ -9,6 +9,7 @@ mod declared;
 mod decode;
 mod engine;
 mod import;
+mod mbms;
 mod node;
 mod reload;
 mod remote;

@@ -16,6 +16,7 @@ use tokio::sync::mpsc::error::TryRecvError;
 
 use crate::cluster::Post;
 use crate::declared::Declaration;
+use crate::mbms::Mbms;
 
 pub type Board = Switchboard<DataPlane>;
 
@@ -23,6 +24,7 @@ pub type Board = Switchboard<DataPlane>;
 pub struct Node {
     pub exchange: Exchange<DataPlane>,
     pub agent: Agent,
+    pub mbms: Mbms,
     /// None if SIP is off.
     pub sip: Option<(Stack, Receiver<Input>)>,
     /// None if there is no state directory.
@@ -47,22 +49,26 @@ impl Node {
         self.exchange.advance(now());
         let had_timer =
             self.exchange.handle_timeout() | self.agent.with(&mut self.exchange).handle_timeout();
+        let had_news = self.mbms.step(&mut self.exchange);
         let input =
             self.sip.as_mut().map_or(Err(TryRecvError::Empty), |(_, inputs)| inputs.try_recv());
         input.map(|input| self.agent.with(&mut self.exchange).handle_input(input)).is_ok()
             || had_timer
+            || had_news
     }
 
     /// Adds the SIP that is to be sent. Each input must be followed by this, before the next.
     pub fn collect(&mut self, commands: &mut Vec<Command>) {
         let mut server = self.agent.with(&mut self.exchange);
         commands.extend(std::iter::from_fn(|| server.poll_command()));
+        self.mbms.attend(&mut self.exchange, &mut self.agent, commands);
     }
 
     /// Stores what has changed. SIP leaves only when that is safe, since it acknowledges; but a
     /// store that fails does not keep anybody from calling.
     pub fn commit(&mut self, commands: Vec<Command>, mut waiters: Vec<Waiter>) {
-        let changes = self.changes();
+        let mut changes = self.changes();
+        waiters.extend(self.mbms.commit(&mut changes));
         if let Some((stack, _)) = self.sip.as_ref().filter(|_| !commands.is_empty()) {
             let stack = stack.clone();
             waiters.push(Box::new(move |_| commands.into_iter().for_each(|own| stack.send(own))));
@@ -93,7 +99,8 @@ impl Node {
         let authority = self.post.as_ref().and_then(|post| post.until);
         let authority =
             authority.map(|until| now() + until.saturating_duration_since(Instant::now()));
-        [self.exchange.next_deadline(), agent, journal, plane, authority]
+        let mbms = self.mbms.desk(&mut self.exchange).next_deadline();
+        [self.exchange.next_deadline(), agent, journal, plane, authority, mbms]
             .into_iter()
             .flatten()
             .min()

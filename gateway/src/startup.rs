@@ -19,6 +19,7 @@ use crate::cluster::{self, Post};
 use crate::config::{Config, Live, Sip};
 use crate::declared;
 use crate::engine::Bell;
+use crate::mbms::Mbms;
 use crate::node::{Board, Node};
 
 /// A post that this node has been given, and what etcd has for it.
@@ -73,8 +74,10 @@ pub fn assemble(
     agent.with(&mut exchange).resume();
     let declarations = Table::load(&records).with_context(damaged)?;
     let sip = start_sip(&config.sip, sockets, live, bell.clone())?;
-    let mut node = Node { exchange, agent, sip, journal: None, declarations, post: None };
+    let mbms = Mbms::open(&config.mbms, &records, bell).with_context(damaged)?;
+    let mut node = Node { exchange, agent, mbms, sip, journal: None, declarations, post: None };
     declared::apply(&mut node, &latest)?;
+    node.mbms.resume(&mut node.exchange, config)?;
 
     node.journal = store.map(|path| Journal::start(Disk::new(path))).transpose()?;
     if let Some(Claim { warden, tenure, stock, .. }) = claim {

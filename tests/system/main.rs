@@ -12,6 +12,7 @@ mod configuration;
 mod conformance;
 mod decode;
 mod differential;
+mod mbms;
 mod sip;
 mod startup;
 mod survival;
@@ -161,6 +162,7 @@ fn main() -> ExitCode {
         decode::register,
         differential::register,
         sip::register,
+        mbms::register,
         startup::register,
         survival::register,
         trunks::register,

@@ -15,8 +15,7 @@ const COMPILER: [&str; 3] = ["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-de
 /// DPDK, and the compiler's library that bindgen reads its headers with.
 const DPDK: [&str; 4] = ["libdpdk-dev", "pkg-config", "libclang1-22", "libclang-common-22-dev"];
 /// What each tool is needed for, its package, and its program.
-const TOOLS: [(Need, &str, &str); 16] = [
-const TOOLS: [(Need, &str, &str); 13] = [
+const TOOLS: &[(Need, &str, &str)] = &[
     (Need::Network, "iproute2", "ip"),
     (Need::Network, "ethtool", "ethtool"),
     (Need::Checkers, "tshark", "tshark"),
@@ -86,8 +85,10 @@ pub fn install(needs: &[Need]) -> anyhow::Result<()> {
     if toolchain.is_none() {
         packages.extend(COMPILER);
     }
-    let wanted =
-        TOOLS.into_iter().filter(|(need, _, program)| needs.contains(need) && is_absent(program));
+    let wanted = TOOLS
+        .iter()
+        .copied()
+        .filter(|(need, _, program)| needs.contains(need) && is_absent(program));
     packages.extend(wanted.map(|(_, package, _)| package));
     if needs.contains(&Need::Checkers) && !toolchain.is_some_and(|toolchain| toolchain.can_lint()) {
         packages.push("rust-web-clippy");

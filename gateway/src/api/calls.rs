@@ -50,7 +50,7 @@ pub async fn act<T: Send + 'static>(
 pub struct Page {
     #[serde(default)]
     pub after: String,
-    limit: Option<Bounded<1, 1000>>,
+    pub limit: Option<Bounded<1, 1000>>,
 }
 
 impl Page {

@@ -43,6 +43,7 @@ fn describe(node: &mut Node) -> Value {
     let store =
         node.journal.as_ref().map(|journal| json!({"failure": journal.failure().map(|why| why.0)}));
     let draining = node.exchange.is_draining();
+    let mbms = node.mbms.control.status();
     let board = node.board();
     let (calls, legs, limits) = (board.call_count(), board.leg_count(), board.limits());
     let plane = board.plane();
@@ -60,6 +61,7 @@ fn describe(node: &mut Node) -> Value {
         "max_calls": limits.max_calls,
         "max_legs": limits.max_legs,
         "sip": sip,
+        "mbms": mbms,
         "store": store,
         "pinned": plane.is_pinned(),
         "draining": draining,

@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 
-use super::{ClusterOptions, LIST_KEYS, Options, SipOptions};
+use super::{ClusterOptions, DiameterOptions, LIST_KEYS, MbmsTables, Options, SipOptions};
 use crate::text;
 
 #[derive(Debug, Default)]
@@ -20,6 +20,7 @@ pub(super) struct File {
     pub options: Options,
     pub sip: SipOptions,
     pub cluster: ClusterOptions,
+    pub mbms: (DiameterOptions, MbmsTables),
     pub declared: Declared,
     pub origin: Origin,
 }
@@ -144,6 +145,10 @@ impl Origin {
         Ok(File {
             sip: self.section(&mut settings, "sip_")?,
             cluster: self.section(&mut settings, "cluster_")?,
+            mbms: (
+                self.section(&mut settings, "diameter_")?,
+                self.section(&mut settings, "mbms_")?,
+            ),
             options: self.section(&mut settings, "")?,
             declared: Declared { calls, users, groups },
             origin: Self::default(),

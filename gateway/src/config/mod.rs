@@ -4,6 +4,7 @@ mod check;
 mod cluster;
 mod file;
 mod log;
+mod mbms;
 mod sip;
 mod suggest;
 
@@ -21,12 +22,14 @@ use floorcast_dataplane::{
     Choice, DpdkSettings, MediaAddress, Pinning, PortRange, Prefix, Settings, USUAL_PIN_DIR,
 };
 pub use log::{Log, LogFormat};
+pub use mbms::Mbms;
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IntoDeserializer};
 pub use sip::Sip;
 
 use self::cluster::ClusterOptions;
 use self::file::File;
+use self::mbms::{DiameterOptions, MbmsTables};
 use self::sip::SipOptions;
 use crate::text;
 
@@ -44,6 +47,8 @@ pub struct Arguments {
     sip: SipOptions,
     #[command(flatten)]
     cluster: ClusterOptions,
+    #[command(flatten)]
+    diameter: DiameterOptions,
 }
 
 /// Each field is both a flag and a key of the file.
@@ -130,16 +135,23 @@ pub struct Config {
     pub sip: Sip,
     pub cluster: Option<Cluster>,
     pub trunk_peers: Vec<Prefix>,
+    pub mbms: Mbms,
     pub declared: Declared,
     pub origin: Origin,
 }
 
 impl Config {
     pub fn load(
-        Arguments { config, options: flags, sip, cluster }: Arguments,
+        Arguments { config, options: flags, sip, cluster, diameter }: Arguments,
     ) -> anyhow::Result<Self> {
-        let File { options: file, sip: sip_in_file, cluster: cluster_in_file, declared, origin } =
-            config.as_deref().map(file::read).transpose()?.unwrap_or_default();
+        let File {
+            options: file,
+            sip: sip_in_file,
+            cluster: cluster_in_file,
+            mbms,
+            declared,
+            origin,
+        } = config.as_deref().map(file::read).transpose()?.unwrap_or_default();
         let log = Log::merge(&flags, &file)?;
         let is_served = flags.media_address.is_empty() && !flags.is_for_other_host;
         for address in file.media_address.iter().filter(|_| is_served) {
@@ -211,6 +223,7 @@ impl Config {
             sip: Sip::merge(sip, sip_in_file)?,
             cluster,
             trunk_peers: first_filled([flags.trunk_peer, file.trunk_peer]),
+            mbms: Mbms::merge(diameter, mbms)?,
             declared,
             origin,
         })

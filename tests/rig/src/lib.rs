@@ -7,9 +7,9 @@ mod gateway;
 mod member;
 mod namespace;
 mod network;
-mod sites;
 mod program;
 pub mod sip;
+mod sites;
 mod tap;
 
 use std::time::{Duration, Instant};
@@ -18,8 +18,8 @@ pub use gateway::{Gateway, own_memory};
 pub use member::{Member, rtp};
 pub use namespace::Namespace;
 pub use network::Network;
-pub use sites::{Backbone, link};
 pub use program::Program;
+pub use sites::{Backbone, link};
 pub use tap::Tap;
 
 /// How long anything that should happen is waited for. It is no measure of speed.

@@ -2,6 +2,7 @@
 
 mod actions;
 mod bearers;
+mod following;
 mod inspect;
 mod signals;
 mod stored;
@@ -60,6 +61,7 @@ pub struct Switchboard<P> {
     on_bearers: BTreeSet<CallId>,
     deadlines: BTreeSet<(Time, CallId)>,
     events: VecDeque<Event>,
+    changed: following::Changed,
     last_id: u64,
     unsaved: Unsaved,
     peers: trunks::Peers,
@@ -101,6 +103,7 @@ impl<P: Plane> Switchboard<P> {
             on_bearers: BTreeSet::new(),
             deadlines: BTreeSet::new(),
             events: VecDeque::new(),
+            changed: None,
             last_id: 0,
             unsaved: Unsaved::default(),
             peers: trunks::Peers::default(),
@@ -140,6 +143,9 @@ impl<P: Plane> Switchboard<P> {
         self.plane.put_call(id, &spec, ssrc)?;
         let uplink = self.put_uplink(id, &spec, ssrc, trunk)?;
         self.unsaved.call(id);
+        if self.calls.get(&id).is_some_and(|call| call.spec != spec) {
+            self.note_call(id);
+        }
         let policy = spec.floor.clone();
         if let Some(call) = self.calls.get_mut(&id) {
             let is_regrouped = call.spec.group != spec.group;
@@ -180,6 +186,7 @@ impl<P: Plane> Switchboard<P> {
         for bearer in self.calls[&id].bearers.keys().cloned().collect::<Vec<_>>() {
             self.drop_bearer(id, &bearer);
         }
+        self.note_call(id);
         self.plane.remove_call(id);
         self.names.remove(name);
         if let Some(call) = self.calls.remove(&id) {
@@ -210,6 +217,7 @@ impl<P: Plane> Switchboard<P> {
         spec.check(&self.calls[&call].spec)?;
         self.check_trunk_leg(&spec)?;
         let existing = self.calls[&call].legs.get(name).copied();
+        let spec = self.keeping_bearer(existing, spec);
         match existing.map(|id| &self.legs[&id].spec) {
             Some(before) if *before == spec => return Ok(Put::Replaced),
             Some(before) if before.user != spec.user => {
@@ -274,6 +282,7 @@ impl<P: Plane> Switchboard<P> {
         let (profile, implicit_request) = (self.profile_of(&spec), spec.implicit_request);
         self.legs.insert(id, Leg { name: name.clone(), call, spec, reception: None, presses });
         self.calls.entry(call).and_modify(|call| _ = call.legs.insert(name.clone(), id));
+        self.note_leg(id);
         self.drive(call, now, |floor, _| {
             floor.handle_join(id, profile, implicit_request, now);
             if has_moved {
@@ -284,6 +293,7 @@ impl<P: Plane> Switchboard<P> {
     }
 
     fn unseat(&mut self, call: CallId, id: LegId, now: Time) {
+        self.note_leg(id);
         self.drive(call, now, |floor, _| floor.handle_leave(id, now));
         self.unsaved.leg(id);
         if let Some(leg) = self.legs.remove(&id) {
