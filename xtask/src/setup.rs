@@ -14,14 +14,18 @@ use crate::shell::{cargo, run};
 const COMPILER: [&str; 3] = ["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
 /// DPDK, and the compiler's library that bindgen reads its headers with.
 const DPDK: [&str; 4] = ["libdpdk-dev", "pkg-config", "libclang1-22", "libclang-common-22-dev"];
+/// AMR-WB, and the SRTP library that ours is tested against.
+const MEDIA: [&str; 4] =
+    ["libopencore-amrwb-dev", "libvo-amrwbenc-dev", "libsrtp2-dev", "pkg-config"];
 /// What each tool is needed for, its package, and its program.
-const TOOLS: [(Need, &str, &str); 7] = [
+const TOOLS: [(Need, &str, &str); 8] = [
     (Need::Network, "iproute2", "ip"),
     (Need::Network, "ethtool", "ethtool"),
     (Need::Checkers, "tshark", "tshark"),
     (Need::Checkers, "util-linux", "setpriv"),
     (Need::Checkers, "shellcheck", "shellcheck"),
     (Need::Checkers, "g++", "g++"),
+    (Need::Checkers, "ffmpeg", "ffmpeg"),
     (Need::Rtpengine, RTPENGINE, "rtpengine"),
 ];
 const RTPENGINE: &str = "rtpengine-daemon";
@@ -75,6 +79,9 @@ pub fn install(needs: &[Need]) -> anyhow::Result<()> {
     packages.extend(wanted.map(|(_, package, _)| package));
     if needs.contains(&Need::Checkers) && !toolchain.is_some_and(|toolchain| toolchain.can_lint()) {
         packages.push("rust-web-clippy");
+    }
+    if needs.contains(&Need::Checkers) && Path::new(APT).exists() {
+        packages.extend(MEDIA);
     }
     if needs.contains(&Need::Dpdk) && (!has_dpdk() || Path::new(APT).exists()) {
         packages.extend(DPDK);
