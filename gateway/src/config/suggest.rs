@@ -5,7 +5,7 @@ use clap::Args;
 use super::Arguments;
 
 /// The top-level keys that are not flags.
-const TABLES: [&str; 3] = ["calls", "users", "groups"];
+const TABLES: [&str; 5] = ["calls", "users", "groups", "mbms_bearers", "mbms_reporting"];
 
 /// Adds advice to serde's "unknown field `x`, expected one of `a`, `b`", and to its like for a
 /// variant. At the top level serde knows only one section's keys, so the flags are gone by.
