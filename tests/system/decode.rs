@@ -3,11 +3,14 @@
 use std::collections::BTreeSet;
 use std::process::Command;
 
+use floorcast_wire::beat::Beat;
+
 use crate::{BINARY, Outcome, captures, tests};
 
 tests! {
     every_vector_decodes_as_stated [Captures],
     a_message_is_printed_field_by_field,
+    a_trunks_heartbeat_is_printed,
     bad_input_is_an_error_that_says_why,
 }
 
@@ -86,6 +89,20 @@ fn a_message_is_printed_field_by_field() -> Outcome {
     ] {
         assert_eq!(decode(hex).unwrap(), expected);
     }
+    Ok(())
+}
+
+fn a_trunks_heartbeat_is_printed() -> Outcome {
+    let printed = |beat: Beat| {
+        decode(&beat.encode(42).iter().map(|own| format!("{own:02x}")).collect::<String>())
+    };
+    let probe = Beat { timeout_ms: 3000, talking: vec![1], waiting: vec![2, 3], ..Beat::default() };
+    let expected = "FCTK Heartbeat\n  sender SSRC: 0x0000002a\n  timeout: 3000 ms\n  other talkers: 0x00000000\n  talking: 0x00000001\n  waiting: 0x00000002 0x00000003\n";
+    assert_eq!(printed(probe).unwrap(), expected);
+    let answer = Beat { is_answer: true, others: 7, path: vec![9], ..Beat::default() };
+    let expected = "FCTK Heartbeat Answer\n  sender SSRC: 0x0000002a\n  other talkers: 0x00000007\n  path: 0x00000009\n";
+    assert_eq!(printed(answer).unwrap(), expected);
+    assert!(decode("85cc00020000002a4643544b").unwrap().contains("not a sound heartbeat"));
     Ok(())
 }
 

@@ -53,6 +53,7 @@ impl CallSpec {
     /// Checks what no single field shows.
     pub fn check(&self) -> Result<(), Error> {
         self.upstream.iter().try_for_each(Upstream::check)?;
+        self.upstream.iter().try_for_each(|own| own.leg(&self.group).check(self))?;
         self.floor.check()
     }
 }
@@ -139,7 +140,7 @@ pub enum Latch {
 }
 
 /// A leg's numbers for the call's codec and for DTMF.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PayloadTypes {
     /// The speech codec's.
@@ -201,6 +202,10 @@ impl LegSpec {
 }
 
 impl PayloadTypes {
+    pub(crate) fn is_unset(&self) -> bool {
+        *self == Self::default()
+    }
+
     pub(crate) fn check(self) -> Result<(), Error> {
         let Self { speech, dtmf } = self;
         if speech.is_some() && speech == dtmf {

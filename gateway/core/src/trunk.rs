@@ -6,7 +6,7 @@ use floorcast_wire::floor::Message;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
-use crate::spec::{LegSpec, preset};
+use crate::spec::{LegSpec, PayloadTypes, preset};
 use crate::value::{Bounded, Name, Uri};
 
 /// The most trunks between a talker and the arbiter.
@@ -34,6 +34,9 @@ pub struct Upstream {
     /// The silence after which the trunk counts as dead, at both ends.
     #[serde(rename = "timeout_ms", default = "preset::<_, _, 3000>")]
     pub timeout: Timeout,
+    /// The payload type numbers that the trunk uses.
+    #[serde(default, skip_serializing_if = "PayloadTypes::is_unset")]
+    pub payload_types: PayloadTypes,
     /// An adapter carries the floor messages, as values.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub adapter: bool,
@@ -112,6 +115,11 @@ impl Upstream {
 
     /// To a data plane the trunk is one more leg.
     pub(crate) fn leg(&self, group: &Uri) -> LegSpec {
-        LegSpec { floor: self.floor, via: self.via, ..LegSpec::new(group.clone(), self.media) }
+        LegSpec {
+            floor: self.floor,
+            via: self.via,
+            payload_types: self.payload_types,
+            ..LegSpec::new(group.clone(), self.media)
+        }
     }
 }

@@ -37,7 +37,13 @@ impl Beat {
     /// The first sound beat of a datagram.
     pub fn find(datagram: &[u8]) -> Option<Self> {
         let mut apps = rtcp::packets(datagram).filter_map(|packet| packet.ok()?.app()?.ok());
-        let app = apps.find(|app| app.name == NAME && app.subtype <= 1)?;
+        apps.find(|app| app.name == NAME && app.subtype <= 1).and_then(Self::read)
+    }
+
+    pub(crate) fn read(app: rtcp::App<'_>) -> Option<Self> {
+        if app.subtype > 1 {
+            return None;
+        }
         let mut beat = Self { is_answer: app.subtype == 1, ..Self::default() };
         for field in rtcp::fields(app.fields) {
             let (id, value) = field.ok()?;

@@ -1,6 +1,7 @@
 //! A datagram in words, for `floorcast decode`.
 
 use crate::Error;
+use crate::beat::{self, Beat};
 use crate::floor::{self, DenyCause, Field, Kind, Message, RevokeCause};
 use crate::glossary::{self, Glossary};
 use crate::rtcp::{self, Packet};
@@ -24,6 +25,7 @@ fn lines(packet: Packet<'_>) -> Result<Vec<String>, Error> {
     let name = app.name.escape_ascii().to_string();
     let glossary = match &app.name {
         &floor::NAME => return Ok(floor_lines(&Message::read(app)?)),
+        &beat::NAME => return Ok(beat_lines(app)),
         b"MCPC" => &glossary::MCPC,
         b"MCMC" => &glossary::MCMC,
         b"MCCP" => &glossary::MCCP,
@@ -44,6 +46,23 @@ fn floor_lines(message: &Message) -> Vec<String> {
         }
         _ => field.to_string(),
     }));
+    lines
+}
+
+fn beat_lines(app: rtcp::App<'_>) -> Vec<String> {
+    let (subtype, ssrc) = (app.subtype, app.ssrc);
+    let Some(beat) = Beat::read(app) else {
+        return vec![format!("FCTK subtype {subtype}, which is not a sound heartbeat")];
+    };
+    let kind = if beat.is_answer { "Heartbeat Answer" } else { "Heartbeat" };
+    let mut lines = vec![format!("FCTK {kind}"), sender(ssrc)];
+    lines.extend((!beat.is_answer).then(|| format!("timeout: {} ms", beat.timeout_ms)));
+    lines.push(format!("other talkers: {:#010x}", beat.others));
+    for (name, list) in [("talking", beat.talking), ("waiting", beat.waiting), ("path", beat.path)]
+    {
+        let words: Vec<String> = list.iter().map(|word| format!("{word:#010x}")).collect();
+        lines.extend((!words.is_empty()).then(|| format!("{name}: {}", words.join(" "))));
+    }
     lines
 }
 

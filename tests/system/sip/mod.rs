@@ -6,6 +6,7 @@ mod client;
 mod directory;
 mod kamailio;
 mod limits;
+mod partners;
 mod site;
 mod transports;
 mod trust;
@@ -19,6 +20,7 @@ pub fn register(suite: &mut crate::Suite) {
     directory::register(suite);
     kamailio::register(suite);
     limits::register(suite);
+    partners::register(suite);
     transports::register(suite);
     trust::register(suite);
 }

@@ -83,6 +83,11 @@ impl Directory {
             let outcome = group.as_ref().map_or(Ok(()), Group::check);
             outcome.map_err(|error| Fault { entry: Owner::Group(name.clone()), error })?;
         }
+        for (name, user) in &batch.users {
+            let outcome =
+                user.iter().flat_map(|user| &user.partner).try_for_each(|own| own.check());
+            outcome.map_err(|error| Fault { entry: Owner::User(name.clone()), error })?;
+        }
         self.check_regrouping(batch, &replaced)
     }
 
@@ -102,6 +107,17 @@ impl Directory {
                 && find(id).is_none_or(|after| !after.regroups.is_empty())
             {
                 let error = Error::Conflict(format!("it is regrouped into `{temporary}`"));
+                return Err(Fault { entry: Owner::Group(name.clone()), error });
+            }
+        }
+        for (name, group) in put.clone() {
+            let temporary = self.regrouped.get(&group.id).filter(is_kept);
+            let whole = temporary.and_then(|own| self.group(own)).unwrap_or(group);
+            let family = whole.regroups.iter().filter_map(&find).chain([whole]);
+            if family.filter(|own| own.home.is_some()).count() > 1 {
+                let why =
+                    "a call has one arbiter, so only one of the groups in it may have a `home`";
+                let error = Error::Conflict(why.into());
                 return Err(Fault { entry: Owner::Group(name.clone()), error });
             }
         }

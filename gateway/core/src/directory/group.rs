@@ -27,6 +27,9 @@ pub struct Group {
     /// Makes it a temporary group, which takes over the members and calls of these.
     #[serde(default)]
     pub regroups: Vec<Id>,
+    /// The partner that owns it and arbitrates its calls. `members` are then the ones here.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub home: Option<Id>,
     /// Other URIs that reach it, such as a number for phones to dial.
     #[serde(default)]
     pub aliases: Vec<Id>,

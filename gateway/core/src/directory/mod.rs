@@ -2,16 +2,18 @@
 
 mod batch;
 mod group;
+mod partner;
 mod shared;
 mod user;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 use std::iter::once;
 
 pub use batch::{Batch, Fault};
 pub use group::{Group, Member, Model, Phones, WithoutRequired};
 use md5::{Digest, Md5};
+pub use partner::{Partner, Transport};
 use serde::{Deserialize, Serialize};
 pub use user::{Right, User};
 
@@ -76,6 +78,9 @@ pub struct Directory {
     places: HashMap<Name, HashMap<Id, usize>>,
     /// The temporary group that each regrouped group is in.
     regrouped: HashMap<Id, Name>,
+    partners: BTreeSet<Name>,
+    /// The groups that have each home.
+    homed: HashMap<Id, BTreeSet<Name>>,
 }
 
 impl Directory {
@@ -210,21 +215,37 @@ impl Directory {
 
     fn index(&mut self, entry: &Owner) {
         self.owners.extend(self.ids(entry).into_iter().map(|id| (id, entry.clone())));
+        if let Owner::User(name) = entry
+            && self.partner(name).is_some()
+        {
+            self.partners.insert(name.clone());
+        }
         if let Owner::Group(name) = entry
             && let Some(GroupEntry { group, .. }) = self.groups.get(name)
         {
             let places = group.members.iter().map(|member| member.user.clone()).zip(0..);
             self.places.insert(name.clone(), places.collect());
+            if let Some(home) = &group.home {
+                self.homed.entry(home.clone()).or_default().insert(name.clone());
+            }
             self.regrouped.extend(group.regroups.iter().map(|id| (id.clone(), name.clone())));
         }
     }
 
     fn unindex(&mut self, entry: &Owner) {
         self.ids(entry).iter().for_each(|id| _ = self.owners.remove(id));
+        if let Owner::User(name) = entry {
+            self.partners.remove(name);
+        }
         if let Owner::Group(name) = entry
             && let Some(GroupEntry { group, .. }) = self.groups.get(name)
         {
             self.places.remove(name);
+            if let Some(home) = &group.home
+                && self.homed.get_mut(home).is_some_and(|own| own.remove(name) && own.is_empty())
+            {
+                self.homed.remove(home);
+            }
             group.regroups.iter().for_each(|id| _ = self.regrouped.remove(id));
         }
     }

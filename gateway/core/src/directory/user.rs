@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Partner;
 use crate::Id;
 use crate::spec::preset;
 use crate::value::{Bounded, Label, Secret, yes};
@@ -51,6 +52,9 @@ pub struct User {
     pub private_call_list: Option<Vec<Id>>,
     /// Where an emergency call or alert goes that names no group.
     pub emergency_group: Option<Id>,
+    /// Makes it a partner system, whose public service identity is `id`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub partner: Option<Partner>,
 }
 
 /// Something that a user may be authorised to do.

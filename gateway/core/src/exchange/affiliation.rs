@@ -147,6 +147,11 @@ impl<P: Plane> Exchange<P> {
         own.is_some_and(|own| self.directory.family(group).any(|group| own.contains(group)))
     }
 
+    /// Whether anybody is affiliated to a group, or to one that it regroups.
+    pub(super) fn is_followed(&self, group: &Name) -> bool {
+        self.directory.family(group).any(|group| self.affiliations.users.contains_key(group))
+    }
+
     pub(super) fn has_room_to_affiliate(&self, user: &Name, group: &Name) -> bool {
         let most = self.directory.user(user).map_or(0, |user| user.max_affiliations.get());
         self.is_affiliated(user, group) || self.affiliations_of(user).count() < most as usize
@@ -201,6 +206,7 @@ impl<P: Plane> Exchange<P> {
         if before != after {
             self.outputs.push_back(Output::Affiliations(user.clone()));
         }
+        before.symmetric_difference(&after).for_each(|group| self.tell_home(group));
         for group in before.difference(&after) {
             self.report(call_of(group), user, Happening::Deaffiliated);
             let serving = self.directory.serving(group);

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
+use super::partner::Abroad;
 use super::session::{Part, Stage};
 use super::{Answer, CallKind, Context, Direction, Exchange, Media, Reason, SessionId, compound};
 use crate::Stamp;
@@ -32,6 +33,8 @@ pub(super) struct Call {
     pub idle_since: Option<Stamp>,
     /// When it is next to be reviewed.
     pub due: Option<Stamp>,
+    #[serde(default, skip_serializing_if = "Abroad::is_blank")]
+    pub abroad: Abroad,
 }
 
 /// What a call waits for before it starts.
@@ -68,6 +71,10 @@ pub(super) struct Roster {
     pub last_loss: Option<Reason>,
     /// It asked for the floor while alone, and gets it when somebody comes.
     pub first_talker: Option<SessionId>,
+    /// The session to the system that arbitrates.
+    pub uplink: Option<SessionId>,
+    /// That system has refused or ended the call.
+    pub dismissal: Option<Reason>,
 }
 
 impl Record for Call {
@@ -85,7 +92,8 @@ impl Call {
 }
 
 impl Roster {
-    pub fn enter(&mut self, id: SessionId, stage: Stage) {
+    pub fn enter(&mut self, id: SessionId, stage: Stage, is_uplink: bool) {
+        self.uplink = is_uplink.then_some(id).or(self.uplink);
         self.ringing.remove(&id);
         match stage {
             Stage::Invited(_) => self.ringing.insert(id),
@@ -123,6 +131,7 @@ impl<P: Plane> Exchange<P> {
                 (_, Model::Prearranged) => CallKind::Prearranged,
             },
             caller: caller.clone(),
+            caller_id: self.identity_in(call, caller).cloned(),
             group: group
                 .and_then(|group| self.directory.group(group))
                 .map(|group| group.id.clone()),
@@ -161,11 +170,12 @@ impl<P: Plane> Exchange<P> {
             emergency: None,
             idle_since: Some(self.stamp()),
             due: None,
+            abroad: Abroad::default(),
         }
     }
 
     pub(super) fn start_call(&mut self, name: &Name, call: Call) -> Result<(), Reason> {
-        let spec = self.call_spec(&call).ok_or(Reason::UnknownGroup)?;
+        let spec = self.call_spec(name, &call).ok_or(Reason::UnknownGroup)?;
         self.board.put_call(name, spec, self.now)?;
         self.calls.insert(name.clone(), call);
         self.rosters.insert(name.clone(), Roster::default());
@@ -177,7 +187,7 @@ impl<P: Plane> Exchange<P> {
     pub(super) fn refresh_call(&mut self, name: &Name) {
         let Some(call) = self.calls.get(name) else { return };
         self.unreviewed.insert(name.clone());
-        let outcome = match self.call_spec(call) {
+        let outcome = match self.call_spec(name, call) {
             Some(spec) => self.board.put_call(name, spec, self.now).map_err(Reason::from),
             None => Err(Reason::Removed),
         };
@@ -200,7 +210,11 @@ impl<P: Plane> Exchange<P> {
 
     /// Gives a session its part in a call, or moves it on a stage, and seats it.
     pub(super) fn attach(&mut self, id: SessionId, part: Part) -> Result<(), Reason> {
-        self.rosters.get_mut(&part.call).ok_or(Reason::NoSuchCall)?.enter(id, part.stage);
+        let is_uplink = self.is_uplink(id);
+        self.rosters
+            .get_mut(&part.call)
+            .ok_or(Reason::NoSuchCall)?
+            .enter(id, part.stage, is_uplink);
         self.unreviewed.insert(part.call.clone());
         let session = self.sessions.get_mut(&id).ok_or(Reason::NoSuchCall)?;
         let user = session.user.clone();
@@ -218,13 +232,14 @@ impl<P: Plane> Exchange<P> {
     pub(super) fn detach(&mut self, id: SessionId, reason: &Reason) {
         let Some(session) = self.sessions.get_mut(&id) else { return };
         let (Some(part), user) = (session.part.take(), session.user.clone()) else { return };
-        if *reason != Reason::Replaced {
+        if *reason != Reason::Replaced && !self.is_uplink(id) {
             self.give_up(&part.call, &user, reason);
         }
         if let Some(roster) = self.rosters.get_mut(&part.call) {
             roster.present.remove(&id);
             roster.ringing.remove(&id);
         }
+        self.on_trunk_gone(id, &part, reason);
         self.unreviewed.insert(part.call);
     }
 
@@ -268,7 +283,7 @@ impl<P: Plane> Exchange<P> {
         }
     }
 
-    fn call_spec(&self, call: &Call) -> Option<CallSpec> {
+    pub(super) fn call_spec(&self, name: &Name, call: &Call) -> Option<CallSpec> {
         let mut spec = match &call.group {
             Some(group) => {
                 let group = self.directory.group(group)?;
@@ -276,6 +291,7 @@ impl<P: Plane> Exchange<P> {
             }
             None => CallSpec::new(self.directory.user(&call.caller)?.id.uri().clone()),
         };
+        spec.upstream = self.upstream(name, call);
         spec.end_to_end_srtp = call.media.secure;
         spec.clock_rate = Bounded::clamped(call.media.codecs().next()?.clock_rate);
         spec.floor.level = self.level_of(call).0;

@@ -150,6 +150,8 @@ impl<P: Plane> Exchange<P> {
             {
                 Level::Emergency
             }
+            // A partner tells its own users apart.
+            (level, _) if self.is_partner(&session.user) => level,
             (level, Some(by)) if *by == session.user => level,
             (level, _) => level.min(part.level),
         }
@@ -161,6 +163,9 @@ impl<P: Plane> Exchange<P> {
         let Some(call) = session.part.as_ref().and_then(|part| self.calls.get(&part.call)) else {
             return flags.level(true).map_or(Ok(()), |_| Err(Reason::NoSuchCall));
         };
+        if session.is_uplink && call.group.is_some() {
+            return Ok(());
+        }
         let right = match (&call.group, flags.emergency, &call.emergency) {
             (Some(group), ..) => return self.check_group_flags(&session.user, group, flags),
             (_, Some(true), _) => Right::EmergencyPrivateCall,
@@ -204,13 +209,20 @@ impl<P: Plane> Exchange<P> {
         let (user, name, home) = (user.clone(), part.call.clone(), part.home.clone());
         let Some(home) = home else { return self.apply_private_flags(id, &user, &name, flags) };
         let serving = self.directory.serving(&home).clone();
-        match flags.alert {
+        match flags.alert.filter(|_| !self.is_partner(&user)) {
             Some(true) => self.raise_alert(&user, &home, Vec::new()),
             // Beside a raised level it says only that no alert goes with that.
             Some(false) if flags.level(true).is_none() => self.cancel_alert(&user, &serving),
             _ => {}
         }
         if let Some(level) = flags.level(true) {
+            // The home has gone from an emergency to imminent peril.
+            if self.is_uplink(id)
+                && flags.emergency == Some(false)
+                && level < self.condition(&serving).0
+            {
+                self.cancel_condition(&serving, Some(&user), Some(id));
+            }
             self.part_mut(id).into_iter().for_each(|part| part.level = part.level.max(level));
             self.raise_condition(&user, &home, level, id);
             self.reseat(id);
@@ -233,7 +245,7 @@ impl<P: Plane> Exchange<P> {
         self.reseat(id);
     }
 
-    fn is_cancelled_by(&self, group: &Name, flags: Flags) -> bool {
+    pub(super) fn is_cancelled_by(&self, group: &Name, flags: Flags) -> bool {
         flags.level(true).is_none()
             && match self.condition(group).0 {
                 Level::Normal => false,
@@ -274,6 +286,8 @@ impl<P: Plane> Exchange<P> {
         } else {
             let mut absent = self.affiliated(group);
             absent.retain(|user| self.sessions_in(user, &name).next().is_none());
+            let home = self.directory.home(group).and_then(|(_, partner)| partner);
+            absent.extend(home.filter(|&home| home != by && !self.is_linked(&name)).cloned());
             let notice = self.notice(Some(by), group, Flags::between(before, level));
             self.notify(absent, notice, None);
         }

@@ -114,6 +114,7 @@ impl<P: Plane> Exchange<P> {
         // A phone cannot affiliate, and an urgent call does it by the way (10.6.2.6.1.1).
         let may_join_unaffiliated = model.unwrap_or(group.model) == Model::Chat
             || session.is_phone()
+            || self.is_partner(user)
             || asked > Level::Normal;
         let others = self.rosters.get(&name).map_or(0, |roster| roster.present.len())
             - self.sessions_in(user, &name).filter(|&id| !self.is_ringing(id)).count();
@@ -154,7 +155,7 @@ impl<P: Plane> Exchange<P> {
         was_calling
     }
 
-    fn start_group_call(
+    pub(super) fn start_group_call(
         &mut self,
         id: SessionId,
         user: &Name,
@@ -169,13 +170,15 @@ impl<P: Plane> Exchange<P> {
         } else {
             call.model = group.model;
         }
-        call.setup = (call.model == Model::Prearranged).then(|| Setup {
+        let waits = call.model == Model::Prearranged || self.is_uplink(id);
+        call.setup = waits.then(|| Setup {
             caller: id,
             answers: group.min_answers.get() as usize,
             awaited: self.required_members(serving).filter(|member| member != user).collect(),
             until: self.stamp() + group.required_timeout.duration(),
             incomplete: false,
         });
+        call.setup = self.setup_for_home(&call, id).or(call.setup);
         self.start_call(&call_of(serving), call)
     }
 
@@ -187,12 +190,13 @@ impl<P: Plane> Exchange<P> {
 
     pub(super) fn sessions_in(&self, user: &Name, call: &Name) -> impl Iterator<Item = SessionId> {
         let is_in = move |part: &Part| part.call == *call;
-        let own =
-            self.sessions_of(user).filter(move |(_, own)| own.part.as_ref().is_some_and(is_in));
+        let own = self
+            .sessions_of(user)
+            .filter(move |(_, own)| !own.is_uplink && own.part.as_ref().is_some_and(is_in));
         own.map(|(id, _)| id)
     }
 
-    fn is_ringing(&self, id: SessionId) -> bool {
+    pub(super) fn is_ringing(&self, id: SessionId) -> bool {
         self.part(id).is_some_and(|part| matches!(part.stage, Stage::Invited(_)))
     }
 }
@@ -202,7 +206,7 @@ pub(super) fn has_place(group: &Group, taken: usize) -> bool {
 }
 
 /// The first caller's offer, narrowed to the codec that the group likes best.
-fn choose(group: &Group, offer: &Media) -> Result<Media, Reason> {
+pub(super) fn choose(group: &Group, offer: &Media) -> Result<Media, Reason> {
     let mut liked = group.codecs.iter();
     let codec = match liked.len() {
         0 => offer.codecs().next(),

@@ -55,7 +55,7 @@ impl<P: Plane> Exchange<P> {
         let Some(group) = self.calls.get(name).and_then(|call| call.group.as_ref()) else { return };
         let required: Vec<Name> = self.required_members(group).collect();
         let others = self.affiliated(group).into_iter().filter(|user| !required.contains(user));
-        let absent = |user: &Name| self.sessions_in(user, name).next().is_none();
+        let absent = |user: &Name| self.may_be_absent(user, name);
         let users = required.iter().cloned().chain(others).filter(absent).collect();
         if let Some(roster) = self.rosters.get_mut(name) {
             roster.to_invite.clear();
@@ -67,7 +67,7 @@ impl<P: Plane> Exchange<P> {
         let name = call_of(self.directory.serving(group));
         let is_enlisted = |roster: &super::Roster| roster.to_invite.contains(user);
         if self.invites(&name)
-            && self.sessions_in(user, &name).next().is_none()
+            && self.may_be_absent(user, &name)
             && !self.rosters.get(&name).is_some_and(is_enlisted)
         {
             self.enlist(&name, vec![user.clone()]);
@@ -83,11 +83,19 @@ impl<P: Plane> Exchange<P> {
     }
 
     pub(super) fn invite(&mut self, name: &Name, user: &Name) {
-        if self.sessions_in(user, name).next().is_none()
-            && let Err(reason) = self.try_invite(name, user)
+        let group = self.calls.get(name).and_then(|call| call.group.as_ref());
+        if let Some(group) = group.filter(|_| self.is_partner(user)).cloned() {
+            self.invite_partner(name, &group, user);
+        } else if self.sessions_in(user, name).next().is_none()
+            && let Err(reason) = self.try_invite(name, user, None)
         {
             self.give_up(name, user, &reason);
         }
+    }
+
+    /// A partner may be in a call for one of its groups, and not for another.
+    fn may_be_absent(&self, user: &Name, call: &Name) -> bool {
+        self.is_partner(user) || self.sessions_in(user, call).next().is_none()
     }
 
     fn enlist(&mut self, name: &Name, mut users: Vec<Name>) {
@@ -99,14 +107,22 @@ impl<P: Plane> Exchange<P> {
         }
     }
 
-    fn try_invite(&mut self, name: &Name, user: &Name) -> Result<(), Reason> {
+    /// A partner is invited `through` one group of the family.
+    pub(super) fn try_invite(
+        &mut self,
+        name: &Name,
+        user: &Name,
+        through: Option<&Name>,
+    ) -> Result<(), Reason> {
         self.enabled_user(user).map_err(|_| Reason::Unreachable)?;
         let (Some(call), Some(roster)) = (self.calls.get(name), self.rosters.get(name)) else {
             return Err(Reason::NoSuchCall);
         };
         let level = self.level_of(call).0;
-        let home =
-            call.group.as_ref().map(|group| self.invited_through(user, group)).transpose()?;
+        let home = through
+            .or(call.group.as_ref())
+            .map(|group| self.invited_through(user, group))
+            .transpose()?;
         let group = call.group.as_ref().and_then(|group| self.directory.group(group));
         if level == Level::Normal && self.is_at_call_limit(user, name) {
             return Err(Reason::Busy);
@@ -123,7 +139,7 @@ impl<P: Plane> Exchange<P> {
             return Ok(());
         }
         self.check_room(level, false)?;
-        let id = self.add_session(user, None, Kind::OnDemand, None);
+        let id = self.add_session(user, through.map(Name::to_string), Kind::OnDemand, None);
         self.attach(id, part).inspect_err(|_| self.discard(id))?;
         self.outputs.push_back(Output::Invite(id, user.clone()));
         Ok(())
@@ -132,7 +148,8 @@ impl<P: Plane> Exchange<P> {
     /// The group of the family that the user is affiliated to, or else is required in.
     fn invited_through(&self, user: &Name, group: &Name) -> Result<Name, Reason> {
         let mut family = self.directory.family(group);
-        let chosen = family.find(|&group| self.affiliations_of(user).any(|own| own == group));
+        let is_own = |group: &&Name| self.affiliations_of(user).any(|own| own == *group);
+        let chosen = if self.is_partner(user) { Some(group) } else { family.find(is_own) };
         let home = self.home_of(user, chosen.unwrap_or(group))?;
         let is_required = self.directory.member(&home, user).is_some_and(|(_, own)| own.required);
         (chosen.is_some() || is_required).then_some(home).ok_or(Reason::NotAffiliated)

@@ -33,6 +33,10 @@ pub enum Output {
     Delivered(DeliveryId, Tally),
     /// The user's affiliations have changed.
     Affiliations(Name),
+    /// Which of this partner's groups are followed here may have changed.
+    Followed(Name),
+    /// The session's trunk is silent; find out whether the partner still has it.
+    Probe(SessionId),
 }
 
 /// Something that a user is told outside any call.
@@ -68,6 +72,8 @@ pub struct Context {
     pub kind: CallKind,
     /// Who made it, or while it is urgent, who made it so.
     pub caller: Name,
+    /// The MCPTT ID that `caller` goes by: for a partner, that of the user behind it.
+    pub caller_id: Option<Id>,
     /// Its group.
     pub group: Option<Id>,
     /// The group's priority.

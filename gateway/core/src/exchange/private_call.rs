@@ -21,7 +21,7 @@ impl<P: Plane> Exchange<P> {
         flags: Flags,
     ) -> Result<(), Reason> {
         let is_urgent = flags.emergency == Some(true);
-        let callee = self.admit_private(user, callee, answer, is_urgent)?;
+        let (dialled, callee) = (callee, self.admit_private(user, callee, answer, is_urgent)?);
         let session = self.sessions.get_mut(&id).ok_or(Reason::NoSuchCall)?;
         let offer = session.media.as_ref().ok_or(Reason::NoSuchCall)?;
         let media = offer.codecs().next().and_then(|codec| offer.narrowed(codec));
@@ -36,6 +36,7 @@ impl<P: Plane> Exchange<P> {
         let (awaited, until) = (BTreeSet::new(), self.stamp());
         call.setup = Some(Setup { caller: id, answers: 1, awaited, until, incomplete: false });
         call.answer = answer;
+        call.abroad.callee = self.is_partner(&callee).then(|| dialled.clone());
         self.start_call(&name, call)?;
         let part =
             Part { call: name.clone(), home: None, stage: Stage::Calling, level: Level::Normal };
@@ -55,6 +56,7 @@ impl<P: Plane> Exchange<P> {
         {
             media.floor = None;
         }
+        self.demote_uplink(name);
         self.refresh_call(name);
     }
 
@@ -78,10 +80,13 @@ impl<P: Plane> Exchange<P> {
         if let Some(right) = rights.into_iter().find(|&right| !caller.may(right)) {
             return Err(Reason::Lacks(right));
         }
-        let name = self.directory.user_named_by(callee).filter(|&name| name != user);
+        let local = self.directory.user_named_by(callee).filter(|&name| !self.is_partner(name));
+        let name = local.or(self.directory.partner_serving(callee)).filter(|&name| name != user);
+        let dialled = callee;
         let name = name.ok_or(Reason::UnknownCallee)?;
         let callee = self.enabled_user(name).map_err(|_| Reason::Unreachable)?;
-        let is_listed = |list: &Vec<Id>| list.contains(&callee.id);
+        let is_listed =
+            |list: &Vec<Id>| list.contains(if local.is_some() { &callee.id } else { dialled });
         if !is_urgent && !caller.private_call_list.as_ref().is_none_or(is_listed) {
             return Err(Reason::NotListed);
         }

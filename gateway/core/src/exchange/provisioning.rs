@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::call::call_of;
-use super::{Exchange, Flags, Notice, SessionId};
+use super::{Exchange, Flags, Notice, Output, SessionId};
 use crate::directory::{Batch, Fault};
 use crate::plane::Plane;
 use crate::value::Name;
@@ -16,6 +16,12 @@ impl<P: Plane> Exchange<P> {
         let mut users: BTreeSet<Name> = batch.users.iter().map(|(name, _)| name.clone()).collect();
         let mut groups = BTreeSet::new();
         let before: Vec<_> = named.iter().map(|name| self.regrouping(name)).collect();
+        groups.extend(
+            users
+                .iter()
+                .flat_map(|user| self.directory.groups_at(user))
+                .map(|own| self.directory.serving(own).clone()),
+        );
         self.gather(&named, &mut groups, &mut users);
         self.directory.apply(batch);
         self.gather(&named, &mut groups, &mut users);
@@ -24,6 +30,9 @@ impl<P: Plane> Exchange<P> {
         // Sessions find their new calls before anything asks whether they belong in the old.
         let calls: Vec<Name> = groups.iter().map(call_of).collect();
         let joined: BTreeSet<Name> = calls.iter().flat_map(|call| self.rehome(call)).collect();
+        let uplinks = self.directory.partners().flat_map(|(name, _)| self.sessions_of(name));
+        let uplinks: Vec<_> = uplinks.filter(|(_, own)| own.is_uplink).map(|(id, _)| id).collect();
+        uplinks.into_iter().for_each(|id| self.reseat(id));
         calls.iter().for_each(|call| self.refresh_call(call));
         for user in &users {
             self.review_affiliations(user);
@@ -35,6 +44,8 @@ impl<P: Plane> Exchange<P> {
                 self.invite_members(&call);
             }
         }
+        let partners = self.directory.partners().map(|(name, _)| Output::Followed(name.clone()));
+        self.outputs.extend(partners);
         let is_announcer = self.rules.homes.of_directory().is_none();
         for (name, before) in named.iter().zip(before).filter(|_| is_announcer) {
             self.announce_regrouping(name, before);
@@ -57,7 +68,7 @@ impl<P: Plane> Exchange<P> {
     fn review_session(&mut self, id: SessionId) {
         let Some(session) = self.sessions.get(&id) else { return };
         let home = session.part.as_ref().and_then(|part| part.home.as_ref());
-        match home.map(|home| self.home_of(&session.user, home)) {
+        match home.filter(|_| !session.is_uplink).map(|home| self.home_of(&session.user, home)) {
             Some(Err(reason)) => self.release(id, reason),
             _ => self.reseat(id),
         }

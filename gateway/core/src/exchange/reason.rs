@@ -73,6 +73,10 @@ pub enum Reason {
     Removed,
     #[error("the server at {0} controls this")]
     Elsewhere(std::net::IpAddr),
+    #[error("the call leads back to this system, or through too many")]
+    Loop,
+    #[error("{text}")]
+    Partner { status: u16, text: String },
 }
 
 impl From<Error> for Reason {

@@ -57,6 +57,7 @@ impl<P: Plane> Exchange<P> {
                         aliases,
                         priority,
                         security_level,
+                        home: None,
                         ..settings
                     }),
                 )

@@ -11,6 +11,7 @@ use crate::directory::{Model, WithoutRequired};
 use crate::event::{Event, Happening};
 use crate::floor::{Level, Rank};
 use crate::plane::Plane;
+use crate::trunk::TrunkState;
 use crate::value::Name;
 
 /// How long a broadcast call outlasts its burst, whose last packets may trail.
@@ -30,6 +31,9 @@ impl<P: Plane> Exchange<P> {
                 self.on_call_removed(name);
             }
             (Happening::Joined | Happening::Left, _) => {}
+            (Happening::Trunk { state: TrunkState::Down | TrunkState::Local }, _) => {
+                self.retry_trunks(name, true)
+            }
             (Happening::Granted(_) | Happening::Idle | Happening::Released { .. }, _) => {
                 let Some(call) = self.calls.get_mut(name) else { return };
                 match (event.what, &mut call.broadcast) {
@@ -49,6 +53,10 @@ impl<P: Plane> Exchange<P> {
     }
 
     pub(super) fn review(&mut self, name: &Name) {
+        let retry = match self.tend_trunks(name) {
+            Ok(retry) => retry,
+            Err(reason) => return self.end_call(name, &reason),
+        };
         let (Some(call), Some(roster)) = (self.calls.get(name), self.rosters.get(name)) else {
             return;
         };
@@ -66,6 +74,7 @@ impl<P: Plane> Exchange<P> {
             }
             Err(reason) => self.end_call(name, &reason),
             Ok(due) => {
+                let due = due.into_iter().chain(retry).min();
                 if call.due != due {
                     self.calls.get_mut(name).into_iter().for_each(|call| call.due = due);
                 }
@@ -104,6 +113,9 @@ impl<P: Plane> Exchange<P> {
 
     /// Whether the call can start (10.6.2.3.1.1.2). An urgent one waits for nobody in particular.
     fn judge_setup(&self, call: &Call, setup: &Setup, roster: &Roster) -> Result<bool, Reason> {
+        if let Some(verdict) = self.judge_for_home(call, setup, roster) {
+            return verdict;
+        }
         if !roster.present.contains(&setup.caller) {
             return Err(Reason::Alone);
         }
@@ -120,6 +132,17 @@ impl<P: Plane> Exchange<P> {
             {
                 Err(Reason::RequiredMissing)
             }
+            // A partner that calls its group's home may have listeners of its own.
+            Some(_)
+                if self.is_partner(&call.caller)
+                    && roster.uplink.is_none()
+                    && (is_late || roster.pending() == 0) =>
+            {
+                Ok(true)
+            }
+            Some(_) if self.is_partner(&call.caller) && roster.uplink.is_none() => {
+                Ok(answers >= needed && !awaits)
+            }
             _ if answers + roster.pending() >= needed => {
                 Ok(answers >= needed && (!awaits || is_late))
             }
@@ -135,13 +158,17 @@ impl<P: Plane> Exchange<P> {
         call: &Call,
         roster: &Roster,
     ) -> Result<Option<Stamp>, Reason> {
-        let least = if call.model == Model::Chat { 1 } else { 2 };
-        if self.board.size_of(name.as_str()).unwrap_or(0) + roster.pending() < least {
+        let least = if call.model == Model::Chat && self.home_for(call).is_none() { 1 } else { 2 };
+        let is_calling_home = roster.uplink.is_some_and(|id| roster.ringing.contains(&id));
+        let awaited = roster.pending() - usize::from(is_calling_home) + call.abroad.lost.len();
+        if self.parties(name) + awaited < least {
             return Err(Reason::Alone);
         }
         let (hang_time, max_duration) =
             match call.group.as_ref().map(|own| self.directory.group(own)) {
                 Some(None) => return Err(Reason::Removed),
+                // The system that arbitrates ends it.
+                _ if self.is_linked(name) => (None, None),
                 Some(Some(group)) => (group.hang_time(), group.max_duration.limit()),
                 None if call.media.floor.is_none() => (None, self.rules.private_max_duration),
                 None => (self.rules.private_hang_time, self.rules.private_max_duration),
@@ -167,7 +194,7 @@ impl<P: Plane> Exchange<P> {
 
     /// Makes the requests that had to wait for a second leg.
     fn open_floor(&mut self, name: &Name) {
-        if self.board.size_of(name.as_str()) < Some(2) {
+        if self.parties(name) < 2 {
             return;
         }
         let is_duplex = self.is_duplex(name);

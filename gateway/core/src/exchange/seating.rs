@@ -11,7 +11,8 @@ use super::{Direction, Exchange, Media, Output, Reason, SessionId, compound};
 use crate::directory::{Member, Phones, Right};
 use crate::floor::{Level, Rank};
 use crate::plane::Plane;
-use crate::spec::{CallSpec, LegSpec, PayloadTypes};
+use crate::spec::{CallSpec, Latch, LegSpec, PayloadTypes};
+use crate::trunk::Trunking;
 use crate::value::{Bounded, Name};
 
 /// One part in this many of the legs and calls is kept for urgent ones.
@@ -28,7 +29,12 @@ impl<P: Plane> Exchange<P> {
         let session = self.sessions.get(&id)?;
         let call = session.part.as_ref().and_then(|part| self.calls.get(&part.call));
         let theirs = session.media.as_ref().or(call.map(|call| &call.media))?;
-        let entitled = self.entitlement(session);
+        // It is for the system that arbitrates to bound a trunk.
+        let (asked, entitled) = if session.is_uplink {
+            (Some(u8::MAX), None)
+        } else {
+            (theirs.priority, self.entitlement(session))
+        };
         let terms = Media {
             floor: theirs.floor.and(Some(gateway[1])),
             direction: theirs.direction.reversed(),
@@ -36,7 +42,7 @@ impl<P: Plane> Exchange<P> {
             key_management: theirs.key_management.clone().filter(|_| session.media.is_none()),
             queueing: theirs.queueing,
             // Between calls nothing limits it.
-            priority: theirs.priority.map(|asked| asked.min(entitled.unwrap_or(asked))),
+            priority: asked.map(|asked| asked.min(entitled.unwrap_or(asked))),
             ..Media::new(gateway[0], theirs.formats.clone())
         };
         if session.told != Some(gateway) {
@@ -73,6 +79,9 @@ impl<P: Plane> Exchange<P> {
     /// Puts the session's leg where it belongs, with the settings that it should now have.
     pub(super) fn seat(&mut self, id: SessionId) -> Result<(), Reason> {
         let session = self.sessions.get(&id).ok_or(Reason::NoSuchCall)?;
+        if session.is_uplink {
+            return self.seat_uplink(id);
+        }
         let is_live = |part: &&Part| {
             part.stage == Stage::Connected
                 && self.calls.get(&part.call).is_some_and(|call| call.setup.is_none())
@@ -170,8 +179,9 @@ impl<P: Plane> Exchange<P> {
             return;
         };
         let rank = Rank { level: self.ceiling(session), priority: u8::MAX };
+        let is_alone = self.parties(&call) < 2;
         let Some(roster) = self.rosters.get_mut(&call) else { return };
-        if self.board.size_of(call.as_str()) < Some(2) {
+        if is_alone {
             answer.implicit_request = roster.pending() > 0;
             roster.first_talker = answer.implicit_request.then_some(id);
         } else if rank.level > Level::Normal || self.talkers(&call).is_empty() {
@@ -188,6 +198,9 @@ impl<P: Plane> Exchange<P> {
     }
 
     fn gateway_addresses(&self, id: SessionId) -> Option<[SocketAddr; 2]> {
+        if self.is_uplink(id) {
+            return self.uplink_addresses(id);
+        }
         let (call, leg) = self.seat_of(id)?;
         let ends = self.board.connection(call.as_str(), leg.as_str())?;
         Some([ends.gateway_media, ends.gateway_floor])
@@ -237,10 +250,9 @@ impl<P: Plane> Exchange<P> {
         spec.initiator = call.broadcast.as_ref().is_some_and(|broadcast| broadcast.by == id);
         spec.implicit_request = self.talker_in_transit == Some(id);
         spec.dispatcher = user.may(Right::Revoke);
-        if !media.secure {
-            let number = |format: &super::Format| Bounded::clamped(format.number.into());
-            let (speech, dtmf) = (media.codecs().next().map(number), media.dtmf().map(number));
-            spec.payload_types = PayloadTypes { speech, dtmf };
+        spec.payload_types = payload_types(media);
+        if user.partner.is_some() && media.floor.is_some() {
+            (spec.trunk, spec.latch) = (Trunking::On, Latch::Off);
         }
         let group = call.group.as_ref().and_then(|group| self.directory.group(group));
         if let Some(group) = group.filter(|_| session.is_phone()) {
@@ -253,6 +265,13 @@ impl<P: Plane> Exchange<P> {
         }
         Ok(spec)
     }
+}
+
+/// SRTP authenticates the numbers, so there they are left alone.
+pub(super) fn payload_types(media: &Media) -> PayloadTypes {
+    let number = |format: &super::Format| Bounded::clamped(format.number.into());
+    let (speech, dtmf) = (media.codecs().next().map(number), media.dtmf().map(number));
+    if media.secure { PayloadTypes::default() } else { PayloadTypes { speech, dtmf } }
 }
 
 /// A client's description, narrowed to what a call or a session has agreed on.

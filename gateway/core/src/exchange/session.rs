@@ -58,6 +58,9 @@ pub(super) struct Session {
     pub told: Option<[SocketAddr; 2]>,
     pub part: Option<Part>,
     pub command: Option<Command>,
+    /// It leads to the partner that arbitrates, and has no leg.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_uplink: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -201,8 +204,11 @@ impl<P: Plane> Exchange<P> {
     ) -> SessionId {
         let (id, user) = (SessionId(self.next_id()), user.clone());
         self.by_user.insert((user.clone(), id));
-        let (seat, told, part, command) = Default::default();
-        self.sessions.insert(id, Session { user, client, kind, media, seat, told, part, command });
+        let (seat, told, part, command, is_uplink) = Default::default();
+        self.sessions.insert(
+            id,
+            Session { user, client, kind, media, seat, told, part, command, is_uplink },
+        );
         id
     }
 
@@ -263,7 +269,7 @@ impl<P: Plane> Exchange<P> {
             self.last_id = self.last_id.max(id.0);
             let Some(part) = &session.part else { continue };
             match self.rosters.get_mut(&part.call) {
-                Some(roster) => roster.enter(id, part.stage),
+                Some(roster) => roster.enter(id, part.stage, session.is_uplink),
                 None => callless.push(id),
             }
         }

@@ -99,6 +99,14 @@ impl<P: Plane> Switchboard<P> {
         Ok(())
     }
 
+    /// A call's upstream is known to be gone, so its timeout need not be waited for.
+    pub(crate) fn cut_upstream(&mut self, call: &str, now: Time) {
+        let Ok(id) = self.call_id(call) else { return };
+        if let Some(leg) = self.calls[&id].floor.upstream() {
+            self.drive(id, now, |floor, _| floor.handle_trunk_state(leg, false, now));
+        }
+    }
+
     fn adapter_trunk(&self, call: &str, leg: Option<&str>) -> Result<(CallId, LegId), Error> {
         let id = self.call_id(call)?;
         let Call { spec, floor, .. } = &self.calls[&id];

@@ -159,3 +159,17 @@ fn one_members_flood_does_not_fill_the_trunk() {
     }
     assert!((1..=30).contains(&net.sent(1, 0, Kind::Request).len()));
 }
+
+#[test]
+fn a_chain_works_for_eight_trunks_and_no_more() {
+    let parents: Vec<usize> = (0..9).collect();
+    let mut net = Net::tree(&parents, json!({}), json!({}), &["0a", "8b", "9c"]);
+    net.wait(6000);
+    assert_eq!([net.state(8), net.state(9)], ["up", "looped"]);
+    net.forget();
+    net.press("9c", 0);
+    assert_eq!(net.heard("9c"), "Deny 6");
+    net.press("8b", 0);
+    net.wait(300);
+    assert_eq!(net.speak("8b"), "0a");
+}

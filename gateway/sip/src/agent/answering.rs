@@ -7,6 +7,7 @@ use floorcast_core::floor::Level;
 use floorcast_core::plane::Plane;
 
 use super::conversation::{BACKSTOP, Conversation, State};
+use super::partner::Side;
 use super::refusal::warn;
 use super::session_timer::SessionTimer;
 use super::{Outcome, Refusal, Request, Server};
@@ -24,12 +25,17 @@ impl<P: Plane> Server<'_, P> {
         let dialog = dialog.ok_or_else(|| Refusal::new(400, "an INVITE needs a Contact"))?;
         let timer =
             SessionTimer::asked_by(message, settings.session_expires, self.exchange.stamp())?;
-        let attempt = self.attempt(message, &content)?;
+        let partner = self.exchange.is_partner(&user).then_some(Side::Callee);
+        let dialog = if partner.is_some() { dialog.pinned(true) } else { dialog };
+        let attempt = if partner.is_some() { None } else { self.attempt(message, &content)? };
         let Content { sdp, info, .. } = content;
         let Description { media, layout } =
             sdp.ok_or_else(|| Refusal::new(488, "an INVITE needs an SDP offer"))?;
         let (session, answer) = match attempt {
             Some(attempt) => (self.exchange.call(&user, info.client_id, media, attempt)?, None),
+            None if partner.is_some() => {
+                (self.take_partner_call(&user, message, &info, media)?, None)
+            }
             None => {
                 let (session, answer) =
                     self.exchange.pre_establish(&user, info.client_id, media)?;
@@ -41,7 +47,7 @@ impl<P: Plane> Server<'_, P> {
         let (said, is_stale) = Default::default();
         self.add_conversation(
             tag,
-            Conversation { session, dialog, state, timer, layout, said, level, is_stale },
+            Conversation { session, dialog, state, timer, layout, said, level, is_stale, partner },
         );
         answer.inspect(|answer| self.accept_call(session, answer, false));
         Ok(None)
@@ -135,7 +141,7 @@ impl<P: Plane> Server<'_, P> {
 }
 
 /// RFC 5373. An ordinary phone's call rings.
-fn answer_mode(message: &Message, is_mcptt: bool) -> Answer {
+pub(super) fn answer_mode(message: &Message, is_mcptt: bool) -> Answer {
     if message.has("Priv-Answer-Mode", "Auto") {
         Answer::Forced
     } else if message.has("Answer-Mode", "Auto")

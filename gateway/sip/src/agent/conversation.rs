@@ -9,6 +9,7 @@ use floorcast_core::ledger::Record;
 use floorcast_core::plane::Plane;
 use serde::{Deserialize, Serialize};
 
+use super::partner::{Side, farewell};
 use super::refusal::worded;
 use super::session_timer::SessionTimer;
 use super::{ALLOW, Refusal, Server};
@@ -36,6 +37,9 @@ pub struct Conversation {
     pub level: Level,
     /// We owe the client an offer.
     pub is_stale: bool,
+    /// Our side, if the other is a partner's server.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub partner: Option<Side>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -78,6 +82,10 @@ impl Record for Conversation {
 }
 
 impl Conversation {
+    pub fn is_settled(&self) -> bool {
+        self.state == State::Settled
+    }
+
     /// SDP for our side, whose version goes up only if it has changed (RFC 3264, 8).
     pub fn describe(&mut self, media: &Media) -> Payload {
         let version =
@@ -103,6 +111,8 @@ impl<P: Plane> Server<'_, P> {
             self.exchange.close(session, Reason::Unreachable);
             self.hang_up(session, &Reason::Overloaded);
         }
+        let partners = self.exchange.directory().partners().map(|(name, _)| name.clone());
+        partners.collect::<Vec<_>>().iter().for_each(|partner| self.review_publication(partner));
     }
 
     pub(super) fn add_conversation(&mut self, tag: String, conversation: Conversation) {
@@ -136,7 +146,8 @@ impl<P: Plane> Server<'_, P> {
                 self.add_conversation(tag, conversation);
             }
             _ => {
-                let why = format!("SIP;cause=200;text={}", quoted(worded(reason)));
+                let cause = farewell(conversation.partner, reason);
+                let why = format!("SIP;cause={cause};text={}", quoted(worded(reason)));
                 let bye = conversation.dialog.request("BYE").with("Reason", why);
                 self.send(conversation.dialog.send(bye));
             }
@@ -181,8 +192,9 @@ impl<P: Plane> Server<'_, P> {
         let call =
             self.exchange.context(*session).filter(|_| !self.exchange.is_pre_established(*session));
         let user = call.map_or_else(|| format!("{SESSION_PREFIX}{tag}"), |call| call.identity);
+        let focus = if self.exchange.is_uplink(*session) { "" } else { ";isfocus" };
         message
-            .with("Contact", format_args!("<{}>;{FEATURES};isfocus", dialog.listener().uri(&user)))
+            .with("Contact", format_args!("<{}>;{FEATURES}{focus}", dialog.listener().uri(&user)))
             .with("Allow", ALLOW)
             .with("Supported", "timer, norefersub, tdialog")
     }

@@ -42,7 +42,9 @@ impl<P: Plane> Server<'_, P> {
         let mut claims =
             message.list(header).filter_map(NameAddress::parse).filter_map(NameAddress::id);
         let user = claims.find_map(|id| self.user_named_by(&id));
-        if request.is_trusted {
+        if let Some(partner) = user.clone().filter(|user| self.exchange.is_partner(user)) {
+            self.admit_partner(partner, request)
+        } else if request.is_trusted {
             Ok(user.ok_or(Reason::UnknownUser)?)
         } else {
             self.prove(user, request)

@@ -4,6 +4,7 @@ use floorcast_core::exchange::{Reason, SessionId};
 use floorcast_core::plane::Plane;
 
 use super::conversation::{BACKSTOP, State};
+use super::partner::reason_of_bye;
 use super::session_timer::SessionTimer;
 use super::{ALLOW, Outcome, Refusal, Request, Server, capabilities};
 use crate::body::Content;
@@ -40,12 +41,13 @@ impl<P: Plane> Server<'_, P> {
         };
         match message.method() {
             "BYE" => {
+                let reason = reason_of_bye(conversation.partner, message);
                 // In an early dialog, the INVITE is still owed its response.
                 if matches!(conversation.state, State::Called(_)) {
                     self.hang_up(session, &Reason::Left);
                 }
                 self.remove_conversation(&tag);
-                self.exchange.close(session, Reason::Left);
+                self.exchange.close(session, reason);
             }
             "INVITE" | "UPDATE" => return self.on_refresh(&tag, request()?),
             "REFER" => return self.refer(session, request()?),

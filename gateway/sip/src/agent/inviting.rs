@@ -9,6 +9,7 @@ use floorcast_core::value::Name;
 
 use super::Server;
 use super::conversation::{BACKSTOP, Conversation, FEATURES, State};
+use super::partner::{Side, reason_of_refusal};
 use super::session_timer::SessionTimer;
 use crate::Message;
 use crate::body::{Content, Info, Layout};
@@ -35,6 +36,7 @@ impl<P: Plane> Server<'_, P> {
             said: None,
             level: call.level,
             is_stale: false,
+            partner: self.exchange.is_partner(user).then_some(Side::Caller),
         };
         self.add_conversation(tag.clone(), conversation);
         self.send_invitation(&tag);
@@ -118,12 +120,15 @@ impl<P: Plane> Server<'_, P> {
         else {
             return;
         };
+        let is_partner = self.exchange.crossing(session).is_some();
         let info = offer.floor.is_some()
+            || is_partner
             || call.kind != CallKind::Private(Answer::Manual)
             || call.level > Level::Normal;
         let info = info.then(|| self.info(session, &call, Level::Normal).write());
-        let caller =
-            self.exchange.directory().user(&call.caller).map(|own| own.sip_identity().escaped());
+        let caller = self.exchange.directory().user(&call.caller).map(|own| own.sip_identity());
+        let caller = if is_partner { Some(&self.agent.settings.service) } else { caller };
+        let caller = caller.map(floorcast_core::Id::escaped);
         let Some(conversation) = self.agent.conversations.get_mut(tag) else { return };
         let (name, mode) = match call.kind {
             CallKind::Private(Answer::Forced) => ("Priv-Answer-Mode", "Auto"),
@@ -141,7 +146,7 @@ impl<P: Plane> Server<'_, P> {
         let request =
             request.with_any("P-Asserted-Identity", caller.map(|caller| format!("<{caller}>")));
         let request = request.containing([conversation.describe(&offer)].into_iter().chain(info));
-        self.send_in(tag, self.as_focus(request, tag));
+        self.send_in(tag, self.as_focus(self.with_path(request, session), tag));
     }
 
     fn send_in(&mut self, tag: &str, request: Message) {
@@ -159,13 +164,13 @@ impl<P: Plane> Server<'_, P> {
             CallKind::Prearranged => "prearranged",
             CallKind::Private(_) => "private",
         };
-        Info {
+        let info = Info {
             session_type: Some(session_type.into()),
             request_uri: self
                 .exchange
                 .user_of(session)
                 .and_then(|own| Some(directory.user(own)?.id.clone())),
-            calling_user: caller.map(|caller| caller.id.clone()),
+            calling_user: call.caller_id.clone(),
             calling_group: call.group.clone(),
             flags: Flags { alert, ..Flags::between(told, call.level) },
             broadcast: call.broadcast,
@@ -174,7 +179,8 @@ impl<P: Plane> Server<'_, P> {
                 .filter(|_| call.alert)
                 .map(ToString::to_string),
             ..Info::default()
-        }
+        };
+        self.info_for_partner(session, info)
     }
 
     fn on_accepted(&mut self, tag: &String, response: &Message) {
@@ -191,6 +197,7 @@ impl<P: Plane> Server<'_, P> {
         let (session, ack) = (conversation.session, conversation.dialog.ack(response));
         self.send(ack);
         self.take_answer(tag, session, response);
+        self.take_partner_level(tag, response);
         self.settle(tag);
     }
 
@@ -213,14 +220,20 @@ impl<P: Plane> Server<'_, P> {
             (State::Inviting, _) if is_worth_repeating => self.send_invitation(tag),
             (State::Inviting | State::Cancelling(_), status) => {
                 let session = conversation.session;
+                let reason = match conversation.partner {
+                    Some(_) => reason_of_refusal(response),
+                    None => reason_of(status, response),
+                };
                 self.remove_conversation(tag);
-                self.exchange.close(session, reason_of(status, response));
+                self.exchange.close(session, reason);
             }
             (State::Offering { .. }, 408 | 481) => self.abandon(tag, Reason::Unreachable),
             (State::Offering { .. }, status)
                 if is_worth_repeating || matches!(status, 491 | 500) =>
             {
-                conversation.state = State::Yielding(now + Duration::from_millis(2100));
+                // Two servers that waited as long would meet again.
+                let wait = if conversation.partner == Some(Side::Callee) { 500 } else { 2100 };
+                conversation.state = State::Yielding(now + Duration::from_millis(wait));
             }
             // We could not reach it, or the core could not. It has until its session would expire.
             (State::Offering { .. }, 503) => {
@@ -229,7 +242,9 @@ impl<P: Plane> Server<'_, P> {
             }
             // The client is there, and the session stays as it was (RFC 3261, 14.1).
             (State::Offering { level, .. }, _) => {
+                let before = conversation.level;
                 (conversation.level, conversation.timer.since) = (level, now);
+                self.keep_partner_level(tag, before);
                 self.settle(tag);
             }
             _ => {}

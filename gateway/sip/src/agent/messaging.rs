@@ -13,6 +13,9 @@ use crate::body::{Info, Regroup};
 
 impl<P: Plane> Server<'_, P> {
     pub(super) fn on_message(&mut self, request: Request<'_>) -> Outcome {
+        if self.exchange.is_partner(&request.user) {
+            return self.on_partner_message(request);
+        }
         let Request { incoming, reply, user, content } = request;
         let addressee = self.addressee(&incoming.message, &content);
         let flags = content.info.flags;
@@ -60,6 +63,10 @@ impl<P: Plane> Server<'_, P> {
         notice: &Notice,
         delivery: Option<DeliveryId>,
     ) {
+        if self.exchange.is_partner(user) {
+            self.send_notice_to_partner(user, notice);
+            return delivery.into_iter().for_each(|id| self.exchange.handle_receipt(id, false));
+        }
         // Text goes as it came, so that any phone can show it; its To header names the group.
         let is_text = delivery.is_some()
             && matches!(&notice.payloads[..], [only] if only.content_type.starts_with("text/"));

@@ -8,6 +8,7 @@ mod in_dialog;
 mod inviting;
 mod mbms;
 mod messaging;
+mod partner;
 mod refer;
 mod refusal;
 mod registrar;
@@ -82,6 +83,7 @@ pub struct Agent {
     /// What each MESSAGE on its way is a part of, by our tag.
     receipts: HashMap<String, DeliveryId>,
     reports: mbms::Reports,
+    publications: partner::Publications,
     commands: VecDeque<Command>,
 }
 
@@ -124,6 +126,7 @@ impl Agent {
             senders: HashMap::new(),
             receipts: HashMap::new(),
             reports: VecDeque::new(),
+            publications: partner::Publications::default(),
             commands: VecDeque::new(),
         })
     }
@@ -146,6 +149,7 @@ impl Agent {
             self.conversations.next_deadline(),
             self.subscriptions.next_deadline(),
             self.reaches.next_deadline(),
+            self.publications.next_deadline(),
         ];
         all.into_iter().flatten().min()
     }
@@ -178,6 +182,7 @@ impl<P: Plane> Server<'_, P> {
                 "INVITE" => self.on_invite_response(&response),
                 "NOTIFY" => self.on_notify_response(&response),
                 "MESSAGE" => self.on_message_response(&response),
+                "PUBLISH" => self.on_publish_response(&response),
                 _ => {}
             },
         }
@@ -192,6 +197,8 @@ impl<P: Plane> Server<'_, P> {
             self.end_subscription(&tag, "timeout");
         } else if let Some(user) = self.agent.reaches.pop_due(now) {
             self.agent.reaches.remove(&user);
+        } else if let Some(partner) = self.agent.publications.due(now) {
+            self.publish(&partner);
         } else {
             return false;
         }
@@ -214,6 +221,8 @@ impl<P: Plane> Server<'_, P> {
                 }
                 Output::Delivered(delivery, tally) => self.report_delivery(delivery, tally),
                 Output::Affiliations(user) => self.notify_watchers(&user, None),
+                Output::Followed(partner) => self.review_publication(&partner),
+                Output::Probe(session) => self.probe(session),
             }
         }
         self.agent.commands.pop_front()
@@ -242,7 +251,9 @@ impl<P: Plane> Server<'_, P> {
             _ => return Err(Refusal::bare(405).with("Allow", ALLOW)),
         };
         let user = self.identify(incoming)?;
-        self.learn_reach(&user, incoming);
+        if !self.exchange.is_partner(&user) {
+            self.learn_reach(&user, incoming);
+        }
         let content = Content::of(message)?;
         if self.take_reports(&user, message, &content)? {
             return Ok(Some(reply.status(200)));

@@ -82,6 +82,8 @@ fn codes(reason: &Reason) -> (u16, Option<u16>) {
         UserDisabled | Lacks(_) | GroupForbids(_) => (403, 100),
         Invalid(_) => return (403, None),
         NoSuchCall => return (404, None),
+        Loop => return (482, None),
+        Partner { status, .. } => return (*status, None),
         Busy => return (486, None),
         Replaced | Left => return (487, None),
         Media(_) => return (488, None),

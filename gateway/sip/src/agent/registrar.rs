@@ -130,6 +130,9 @@ impl<P: Plane> Server<'_, P> {
         from: Option<&Name>,
         to: Option<&Id>,
     ) -> Option<(String, Dialog)> {
+        if self.exchange.is_partner(user) {
+            return self.approach_partner(user);
+        }
         let (directory, settings) = (self.exchange.directory(), &self.agent.settings);
         let identity = directory.user(user)?.sip_identity().escaped();
         let known = self.agent.reaches.get(user.as_str());

@@ -69,6 +69,7 @@ pub struct Lab {
     pub is_trusting: bool,
     pub transaction: u64,
     tokens: Tokens,
+    site: Option<u8>,
 }
 
 impl Lab {
@@ -77,7 +78,12 @@ impl Lab {
     }
 
     pub fn with_limits(limits: Limits) -> Self {
-        let mut lab = Self::open(limits, Records::new(), Time(1));
+        Self::at(None, limits)
+    }
+
+    /// With a site, it is one of several, and its service identity is `siteN`.
+    pub fn at(site: Option<u8>, limits: Limits) -> Self {
+        let mut lab = Self::open(site, limits, Records::new(), Time(1));
         USERS.iter().for_each(|user| lab.put_user(user, json!({})));
         lab.put_group("chat", json!({}));
         lab.put_group("team", json!({"model": "prearranged"}));
@@ -90,23 +96,31 @@ impl Lab {
 
     /// A server with what this one has stored.
     pub fn restarted(&self) -> Self {
-        let mut lab =
-            Self::open(Limits { max_calls: 100, max_legs: 100 }, self.records.clone(), self.now);
+        let mut lab = Self::open(
+            self.site,
+            Limits { max_calls: 100, max_legs: 100 },
+            self.records.clone(),
+            self.now,
+        );
         lab.flush();
         lab
     }
 
-    fn open(limits: Limits, records: Records, now: Time) -> Self {
-        let board = Switchboard::new(Notes::default(), limits);
+    fn open(site: Option<u8>, limits: Limits, records: Records, now: Time) -> Self {
+        let mut notes = Notes::default();
+        notes.site = site;
+        let board = Switchboard::new(notes, limits);
         let clock = Clock { origin: Stamp(1 << 40) };
         let mut exchange = Exchange::open(board, Rules::default(), clock, &records, now).unwrap();
         let settings = agent::Settings {
             listeners: vec![listener()],
-            service: id("mcptt"),
+            service: id(&site.map_or("mcptt".into(), |site| format!("site{site}"))),
             core: None,
             session_expires: 1800,
         };
-        let seed = |side: &str| Tokens::new(format!("{side} {now:?} {}", records.len()).as_bytes());
+        let seed = |side: &str| {
+            Tokens::new(format!("{side} {site:?} {now:?} {}", records.len()).as_bytes())
+        };
         let mut agent = Agent::open(settings, seed("server"), &records).unwrap();
         agent.with(&mut exchange).resume();
         let (sent, cancelled, tokens) = (Vec::new(), Vec::new(), seed("clients"));
@@ -120,6 +134,7 @@ impl Lab {
             is_trusting: true,
             transaction: 0,
             tokens,
+            site,
         }
     }
 

@@ -7,6 +7,7 @@ mod group_calls;
 mod identity;
 mod lab;
 mod messages;
+mod partners;
 mod plane;
 mod posts;
 mod pre_established;

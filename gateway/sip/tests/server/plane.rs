@@ -19,6 +19,8 @@ pub struct Notes {
     pub gates: BTreeSet<LegId>,
     /// Each datagram for a floor channel, after the port that it is for.
     pub datagrams: Vec<(u16, Vec<u8>)>,
+    /// Which of several servers it is. Each leg then has ports of its own.
+    pub site: Option<u8>,
 }
 
 impl Plane for Notes {
@@ -76,6 +78,9 @@ impl Plane for Notes {
     fn connection(&self, leg: LegId) -> Option<Connection> {
         let spec = &self.legs.get(&leg)?.1;
         let base = if spec.media.port() == 7 { 16_388 } else { 16_384 };
+        let own =
+            |site| 10_000 * (u16::from(site) + 2) + 4 * ((leg.0 + (leg.0 >> 41)) % 2500) as u16;
+        let base = self.site.map_or(base, own);
         Some(Connection {
             gateway_media: ([192, 0, 2, 1], base).into(),
             gateway_floor: ([192, 0, 2, 1], base + 2).into(),
