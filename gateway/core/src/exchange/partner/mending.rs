@@ -132,7 +132,9 @@ impl<P: Plane> Exchange<P> {
             }
         });
         let is_amiss = !silent.is_empty() || !lost.is_empty();
-        self.calls.get_mut(name).into_iter().for_each(|call| call.abroad.lost = lost);
+        if let Some(call) = self.calls.get_mut(name) {
+            call.abroad.lost = lost;
+        }
         is_amiss
     }
 
