@@ -181,6 +181,8 @@ impl Bed {
 
     /// Runs `work`, with the daemon stopped if the kernel is what should be doing it.
     pub fn unaided(&self, work: impl FnOnce() -> Outcome) -> Outcome {
+        // The arbiter answers when it has finished what the test has already seen it begin.
+        self.gateway.get("/readyz")?;
         if KERNEL_PLANES.contains(&self.plane) { self.gateway.while_stopped(work) } else { work() }
     }
 

@@ -175,3 +175,23 @@ fn commit<'a>(
 fn unwritable(path: &Path, why: &dyn std::fmt::Display) -> Error {
     Error(format!("cannot write {}: {why}", path.display()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_later_format_is_refused_and_left_as_it_is() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join(FILE);
+        Disk::create(&path, &Records::new()).unwrap();
+        let database = Database::builder().open(&path).unwrap();
+        let transaction = database.begin_write().unwrap();
+        transaction.open_table(ABOUT).unwrap().insert("format", FORMAT + 1).unwrap();
+        transaction.commit().unwrap();
+        database.close().unwrap();
+        let before = fs::read(&path).unwrap();
+        assert!(read(&path).unwrap_err().0.contains("use a later release"));
+        assert!(fs::read(&path).unwrap() == before);
+    }
+}

@@ -153,3 +153,55 @@ impl std::fmt::Debug for Journal {
         f.debug_struct("Journal").finish_non_exhaustive()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc::{Receiver, Sender, channel};
+
+    use super::*;
+
+    /// Shows each batch, and then waits to be told how the write went.
+    struct Puppet(Sender<Changes>, Receiver<Result<(), Error>>);
+
+    impl Backend for Puppet {
+        fn write(&mut self, changes: &Changes) -> Result<(), Error> {
+            _ = self.0.send(changes.clone());
+            self.1.recv().unwrap_or(Ok(()))
+        }
+    }
+
+    #[test]
+    fn waiters_hear_of_their_own_write_and_a_failed_one_is_made_again_with_later_changes() {
+        let ((shown, batches), (finish, outcomes)) = (channel(), channel());
+        let journal = Journal::start(Puppet(shown, outcomes)).unwrap();
+        // Dropped before the journal, which waits for its backend.
+        let finish = std::convert::identity(finish);
+        let submit = |key: &str, value: u8| {
+            let (tell, told) = channel();
+            journal.submit(
+                vec![(key.into(), Some(vec![value]))],
+                vec![Box::new(move |own| _ = tell.send(own))],
+            );
+            told
+        };
+        let next_batch = || {
+            Vec::from_iter(
+                batches.recv().unwrap().into_iter().map(|(key, own)| (key, own.unwrap()[0])),
+            )
+        };
+        assert_eq!(next_batch(), []);
+        let [first, second] = [1, 2].map(|value| submit("a", value));
+        finish.send(Ok(())).unwrap();
+        assert_eq!(next_batch(), [("a".into(), 2)]);
+        assert!(first.try_recv().is_err(), "the write before it did not have its change");
+
+        let full = Err(Error("full".into()));
+        finish.send(full.clone()).unwrap();
+        assert_eq!([first, second].map(|own| own.recv().unwrap()), [full.clone(), full.clone()]);
+        assert_eq!(submit("b", 3).try_recv(), Ok(full), "nobody waits for a failing store");
+        while next_batch() != [("a".into(), 2), ("b".into(), 3)] {
+            finish.send(Err(Error("full".into()))).unwrap();
+        }
+        finish.send(Ok(())).unwrap();
+    }
+}

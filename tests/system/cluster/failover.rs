@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use floorcast_client::capture::Datagram;
+use floorcast_rig::sip::{Phone, Wire, calling, speech};
 use floorcast_rig::{Member, Network, Tap, eventually, rtp};
 use floorcast_wire::floor::{self, Kind};
 use nix::sys::signal::{SIGKILL, SIGTERM};
@@ -12,6 +13,7 @@ use serde_json::json;
 
 use super::lan::{Lan, PLAIN_ETCD};
 use crate::bed::{burst, relay};
+use crate::survival::dialogs::Scene;
 use crate::{BINARY, Outcome, tests};
 
 tests! {
@@ -20,6 +22,7 @@ tests! {
     a_node_that_is_cut_off_stops_granting_before_its_successor_starts [Kernel, Etcd],
     without_etcd_calls_go_on_and_their_changes_reach_it_later [Kernel, Etcd],
     a_post_with_no_heir_waits_for_the_operator [Kernel, Etcd],
+    sip_is_redirected_to_a_groups_post_and_its_dialogs_move_with_that [Kernel, Etcd],
 }
 
 const POSTS: [&str; 2] = ["198.18.0.10", "198.18.0.11"];
@@ -214,4 +217,30 @@ fn a_post_with_no_heir_waits_for_the_operator() -> Outcome {
     assert!(lan.nodes[0].gateway.log().contains("standing by"));
     lan.await_place(0)?;
     lan.nodes[0].gateway.get(&format!("/v1/calls/{call}")).map(drop)
+}
+
+fn sip_is_redirected_to_a_groups_post_and_its_dialogs_move_with_that() -> Outcome {
+    let mut lan = Lan::new(&POSTS)?;
+    lan.flags += " --sip-listen 0.0.0.0:5060 --sip-trust 198.18.0.2";
+    (0..3).try_for_each(|_| lan.add_node())?;
+    let first = &lan.nodes[0].gateway;
+    let is_elsewhere = |group: &String| {
+        let path = format!("/v1/calls/group:{group}");
+        first.with_api(|api| api.send_here("GET", &path, "")).unwrap().status == 307
+    };
+    let group = (0..64).map(|number| format!("g{number}")).find(is_elsewhere).unwrap();
+    Scene::provision(first, &group)?;
+    eventually("its post knows it", || {
+        Ok(lan.nodes[1].gateway.get(&format!("/v1/groups/{group}")).ok())
+    })?;
+
+    let mut phone = Phone::new(Wire::udp(&lan.hub, Network::CLIENT, first.sip("udp")?)?, "alice")?;
+    let offer = speech((Network::CLIENT, 4000).into(), (Network::CLIENT, 4002).into());
+    let invite = phone.invitation(&offer, &calling(&group));
+    assert_eq!(phone.ask(&invite)?.header("Contact"), Some("<sip:mcptt@198.18.0.11:5060>"));
+
+    let scene = Scene::begin(&lan.hub, "198.18.0.11:5060", &group)?;
+    unplug(&mut lan, 1)?;
+    until_heard_through(&lan, 2, &scene.alice, &scene.bob)?;
+    scene.end(&lan.nodes[2].gateway, &group)
 }

@@ -1,5 +1,6 @@
 //! Calls outlive the daemon.
 
+pub mod dialogs;
 mod fixture;
 mod kills;
 mod package;
@@ -9,6 +10,7 @@ mod site;
 mod storage;
 
 pub fn register(suite: &mut crate::Suite) {
+    dialogs::register(suite);
     fixture::register(suite);
     kills::register(suite);
     package::register(suite);

@@ -76,8 +76,13 @@ impl Transport {
         parse(self.open(method, request, patience)?)
     }
 
-    /// The body of a good answer, which must all be read within `patience`.
+    /// The body of a good answer, which must all be read within `patience`. Each member is tried.
     pub fn open(&self, method: &str, request: &Value, patience: Duration) -> Result<Body, Error> {
+        let ask = || self.ask_member(method, request, patience);
+        (1..self.access.endpoints.len()).fold(ask(), |outcome, _| outcome.or_else(|_| ask()))
+    }
+
+    fn ask_member(&self, method: &str, request: &Value, patience: Duration) -> Result<Body, Error> {
         let held = lock(&self.token).clone();
         match (self.post(method, request, held.as_deref(), patience), &self.access.login) {
             // A token lapses, and a member that restarts forgets it.

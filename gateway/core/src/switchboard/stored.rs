@@ -120,6 +120,9 @@ impl<P: Plane> Switchboard<P> {
                 changes.push(ledger::change::<FloorRecord>(id.0, None));
                 continue;
             };
+            if !call.floor.take_changed() {
+                continue;
+            }
             let floor = call.floor.snapshot();
             if call.saved.as_ref() != Some(&floor) {
                 call.saved = Some(floor.clone());

@@ -29,12 +29,17 @@ pub struct Wire {
 impl Wire {
     /// Over UDP, from a free port of `ip`.
     pub fn udp(host: &Namespace, ip: IpAddr, server: SocketAddr) -> anyhow::Result<Self> {
-        Self::open(host, ip, server, Transport::Udp)
+        Self::udp_from(host, (ip, 0).into(), server)
+    }
+
+    /// The same from a chosen port.
+    pub fn udp_from(host: &Namespace, own: SocketAddr, server: SocketAddr) -> anyhow::Result<Self> {
+        Self::open(host, own, server, Transport::Udp)
     }
 
     /// The same over TCP.
     pub fn tcp(host: &Namespace, ip: IpAddr, server: SocketAddr) -> anyhow::Result<Self> {
-        Self::open(host, ip, server, Transport::Tcp)
+        Self::open(host, (ip, 0).into(), server, Transport::Tcp)
     }
 
     /// Over OpenSSL's TLS, to a server that `authority` vouches for.
@@ -91,7 +96,7 @@ impl Wire {
 
     fn open(
         host: &Namespace,
-        ip: IpAddr,
+        own: SocketAddr,
         server: SocketAddr,
         transport: Transport,
     ) -> anyhow::Result<Self> {
@@ -99,7 +104,7 @@ impl Wire {
         let socket = host.within(|| Socket::new(Domain::for_address(server), kind, None))?;
         // Only root may; and only then does one wire stand for a crowd.
         _ = setsockopt(&socket, sockopt::RcvBufForce, &(16 << 20));
-        socket.bind(&SocketAddr::new(ip, 0).into())?;
+        socket.bind(&own.into())?;
         socket.connect(&server.into())?;
         let address = socket.local_addr()?.as_socket().context("no address")?;
         let local = Listener { transport, address };
