@@ -85,6 +85,7 @@ fn directory(users: &[&str], home: Option<&str>, below: Option<&str>) -> String 
 fn a_call_spans_three_systems_and_outlives_their_restarts() -> Outcome {
     let network = Network::new()?;
     let ips = [Network::GATEWAY, Network::CLIENT, Network::on_link(1)];
+    network.clients.run(&format!("ip address add {}/32 dev cl0", ips[2]))?;
     let onward = "domains = ['test']";
     let tables = partner("middle", ips[1], onward) + &directory(&["alice"], None, Some("middle"));
     let north = System::new(&network.gateway, "north", ips[0], "xdp", &tables)?;

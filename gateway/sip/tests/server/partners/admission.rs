@@ -71,7 +71,7 @@ fn a_partner_that_is_disabled_loses_its_trunks_at_either_end() {
         ["alice", "carol"].into_iter().for_each(|user| _ = net.join(user, "chat"));
         let profile = json!({"enabled": false, "partner": {"address": server(1 - site)}});
         net[site].put_user(&format!("site{}", 1 - site), profile);
-        net.settle();
+        net.wait(1000);
         net[1].expect("carol", "BYE");
         net[1].is_empty();
         assert_eq!(net[0].size("group:chat"), Some(1));

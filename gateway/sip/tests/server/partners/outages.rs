@@ -32,6 +32,7 @@ fn a_short_cut_keeps_the_session() {
 fn a_dead_session_is_made_again_with_back_off() {
     for (local_fallback, meanwhile) in [(false, Kind::Deny), (true, Kind::Granted)] {
         let mut net = chatting(json!({"local_fallback": local_fallback}));
+        net.join("bob", "chat");
         net.is_dead = true;
         net.wait(40_000);
         assert!((5..=8).contains(&net.began(1, "INVITE")), "{}", net.began(1, "INVITE"));
