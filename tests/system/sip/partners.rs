@@ -32,7 +32,7 @@ impl System {
         std::fs::write(&config, tables)?;
         let flags = format!(
             "--dataplane {plane} --media-address {ip} --max-legs 100 --sip-listen {ip}:5060 \
-             --sip-service {} --sip-trust {} --config {}",
+             --sip-service {} --sip-trust {} --allow-destination 198.18.0.0/16 --config {}",
             id(name),
             Network::on_link(2),
             config.display(),
