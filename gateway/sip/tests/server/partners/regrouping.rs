@@ -61,3 +61,15 @@ fn a_temporary_group_has_one_home_at_most() {
         Net::pair()[1].exchange.provision(Batch { groups, ..Batch::default() }).unwrap_err();
     assert!(fault.error.to_string().contains("one arbiter"), "{fault:?}");
 }
+
+#[test]
+fn two_systems_regroup_their_own_groups_under_one_id() {
+    let mut net = Net::pair();
+    net[0].put_group("police", json!({"members": [id("alice")]}));
+    net[0].put_group("both", json!({"regroups": [id("police")], "members": [id("site1")]}));
+    net[1].put_group("rail", json!({"members": [id("eve")]}));
+    net[1].put_group("both", json!({"regroups": [id("rail")], "members": [], "home": id("site0")}));
+    net.join("eve", "rail");
+    net.join("alice", "police");
+    net.talk("eve", &["alice"]);
+}
