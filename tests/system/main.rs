@@ -10,6 +10,7 @@ mod client;
 mod cluster;
 mod configuration;
 mod conformance;
+mod console;
 mod decode;
 mod differential;
 mod mbms;
@@ -40,6 +41,7 @@ enum Need {
     /// Namespaces, the kernel programs, and the right to load them.
     Kernel,
     Tshark,
+    Chromium,
     /// And nftables.
     Etcd,
     /// What makes a package, and reads its unit.
@@ -78,6 +80,7 @@ impl Need {
                 .map(|error| format!("{error:#}")),
             Self::Packaging => absent(&["dpkg-shlibdeps", "setpriv", "systemd-analyze", env!("CARGO")]),
             Self::Openssl => absent(&["openssl"]),
+            Self::Chromium => absent(&[console::CHROMIUM]),
             Self::SipTools => sip::missing_peer(),
             Self::VlanDevices => Namespace::new()
                 .and_then(|host| {
@@ -138,6 +141,7 @@ fn main() -> ExitCode {
     for need in [
         Need::Kernel,
         Need::Tshark,
+        Need::Chromium,
         Need::Etcd,
         Need::SipTools,
         Need::Packaging,
@@ -159,6 +163,7 @@ fn main() -> ExitCode {
         cluster::register,
         configuration::register,
         conformance::register,
+        console::register,
         decode::register,
         differential::register,
         sip::register,

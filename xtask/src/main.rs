@@ -110,6 +110,10 @@ fn lint(features: Option<&str>) -> anyhow::Result<()> {
         Ok(_) => run(Command::new("shellcheck").args(SCRIPTS).current_dir(shell::root()))?,
         Err(_) => setup::go_without("the scripts cannot be linted")?,
     }
+    match setup::console_checkers() {
+        Ok(mut npm) => run(npm.args(["run", "check"]))?,
+        Err(error) => setup::go_without(&format!("the console cannot be linted: {error:#}"))?,
+    }
     let clippy = || cargo("clippy --locked --workspace --all-targets");
     for features in features.map(Some).into_iter().chain([None]) {
         run(clippy().args(features).args(["--", "-D", "warnings"]))?;

@@ -8,7 +8,7 @@ use std::process::Command;
 use anyhow::{bail, ensure};
 use floorcast_bpf_toolchain::{Toolchain, linker};
 
-use crate::shell::{cargo, run};
+use crate::shell::{cargo, root, run};
 
 /// A compiler with `core` prebuilt for BPF, and the LLVM that `bpf-linker` is built against.
 const COMPILER: [&str; 3] = ["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
@@ -39,6 +39,9 @@ const TOOLS: &[(Need, &str, &str)] = &[
     (Need::Checkers, "sip-tester", "sipp"),
     (Need::Checkers, "baresip-core", "baresip"),
     (Need::Checkers, "ffmpeg", "ffmpeg"),
+    (Need::Checkers, "chromium-headless-shell", "chromium-headless-shell"),
+    (Need::Checkers, "fonts-dejavu-core", "/usr/share/fonts/truetype/dejavu/DejaVuSans.ttf"),
+    (Need::Checkers, "npm", "npm"),
     (Need::Rtpengine, RTPENGINE, "rtpengine"),
 ];
 const RTPENGINE: &str = "rtpengine-daemon";
@@ -120,6 +123,16 @@ pub fn install(needs: &[Need]) -> anyhow::Result<()> {
         run(cargo(LINKER).env("LLVM_PREFIX", LLVM).env("PATH", path))?;
     }
     Toolchain::find().map(drop).map_err(anyhow::Error::msg)
+}
+
+/// Installs eslint and tsc as the console's lock file names them, and returns npm in that folder.
+pub fn console_checkers() -> anyhow::Result<Command> {
+    let npm = || {
+        let mut npm = Command::new("npm");
+        npm.current_dir(root().join("gateway/console"));
+        npm
+    };
+    run(npm().args(["ci", "--prefer-offline"])).map(|()| npm())
 }
 
 fn apt(packages: &[&str]) -> anyhow::Result<()> {

@@ -15,6 +15,7 @@ use crate::config::Live;
 pub async fn admit(State(config): State<Live>, request: Request, next: Next) -> Response {
     let refusal = refusal(request.headers(), config.borrow().api_token.as_deref());
     match refusal {
+        _ if super::console::is_file(request.uri().path()) => next.run(request).await,
         Some(refusal) if request.uri().path() != "/readyz" => refusal,
         _ => next.run(request).await,
     }

@@ -3,6 +3,7 @@
 mod bearers;
 mod calls;
 mod cluster;
+mod console;
 mod directory;
 mod dispatch;
 mod drain;
@@ -11,6 +12,7 @@ mod extract;
 mod floor;
 mod guard;
 mod mbms;
+mod overview;
 mod problem;
 mod server;
 mod status;
@@ -81,6 +83,9 @@ pub fn router(
         .route("/v1/groups/{group}/condition", delete(dispatch::cancel_condition))
         .route("/v1/groups/{group}/alerts/{user}", delete(dispatch::cancel_alert))
         .route("/v1/import", post(directory::import))
+        .route("/v1/overview", get(overview::show))
+        .layer(axum::Extension(crate::census::Registrar::default()))
+        .merge(console::routes())
         .merge(mbms::routes())
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))
         .method_not_allowed_fallback(async || {

@@ -27,6 +27,7 @@ const AFFILIATION: &str = "/v1/users/{user}/affiliations/{group}";
 pub static ACTIONS: &[Action] = &[
     Action::new("status", "GET", "/v1/status", "Show how a running gateway is doing").shown(Drawn(status)),
 
+    Action::new("overview", "GET", "/v1/overview", "Show totals, emergencies and the busiest calls"),
     Action::new("call list", "GET", "/v1/calls", "List the calls")
         .shown(List("calls", &["name", "group", "legs leg_count", "talking talkers.leg", "waiting queue.leg"])),
     Action::new("call show", "GET", CALL, "Show a call"),

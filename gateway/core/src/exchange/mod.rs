@@ -5,6 +5,7 @@
 //! failed or ended, as its state requires.
 
 mod affiliation;
+mod alarms;
 mod audience;
 mod call;
 mod chores;
@@ -28,6 +29,7 @@ mod sharing;
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::Duration;
 
+pub use alarms::{Alarm, AlarmKind};
 pub use data::{DeliveryId, Payload, Tally};
 pub use media::{Direction, Format, Media};
 pub use output::{CallKind, Context, Notice, Output};
