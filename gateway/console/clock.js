@@ -3,7 +3,7 @@
 import { write } from "./dom.js";
 import { duration } from "./format.js";
 
-let offset = Date.now() - performance.now();
+let offset = 0;
 /** @type {?number} */
 let stoppedAt = null;
 

@@ -49,6 +49,8 @@ export function note({ event, call, time_ms: time, leg = "", user = "", level = 
   /** @param {Span["kind"]} kind @param {?number} to */
   const add = (kind, to) => story.spans.push({ kind, leg, user, level, from: time, to });
 
+  // The floor may have been read before its event came.
+  if (event === "granted" && talk?.level === level) return;
   if (wait && ["granted", "dequeued", "denied"].includes(event)) wait.to = time;
   if (talk && ["granted", "released"].includes(event)) talk.to = time;
   if (talk && event === "revoked") talk.revoked = true;
