@@ -11,6 +11,7 @@ mod engine;
 mod import;
 mod mbms;
 mod node;
+mod protection;
 mod reload;
 mod remote;
 mod startup;

@@ -69,6 +69,7 @@ impl Node {
     pub fn commit(&mut self, commands: Vec<Command>, mut waiters: Vec<Waiter>) {
         let mut changes = self.changes();
         waiters.extend(self.mbms.commit(&mut changes));
+        waiters.extend(crate::protection::commit(self.board().plane(), &mut changes));
         if let Some((stack, _)) = self.sip.as_ref().filter(|_| !commands.is_empty()) {
             let stack = stack.clone();
             waiters.push(Box::new(move |_| commands.into_iter().for_each(|own| stack.send(own))));

@@ -63,6 +63,7 @@ pub fn assemble(
     let damaged =
         || format!("{} cannot be used", store.as_deref().unwrap_or("the store".as_ref()).display());
     let (mut board, clock) = (open_board(&media)?, clock());
+    board.plane().protection().load(&records).with_context(damaged)?;
     let peers = config.trunk_peers.clone();
     board.restrict_trunks(move |ip| peers.is_empty() || peers.iter().any(|own| own.contains(ip)));
     if store.is_some() {

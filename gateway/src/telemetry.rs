@@ -71,6 +71,7 @@ pub fn count_malformed(fault: floorcast_wire::Error) {
 /// Copies the data plane's own counts into the metrics.
 pub fn collect(board: &mut Board) {
     let plane = board.plane();
+    crate::protection::collect(plane);
     let labels = [("dataplane", plane.kind().to_string()), ("reason", plane.reason().to_owned())];
     gauge!("floorcast_dataplane_info", &labels).set(1);
     for (table, records) in plane.occupancy() {

@@ -13,6 +13,7 @@ mod conformance;
 mod decode;
 mod differential;
 mod mbms;
+mod protection;
 mod sip;
 mod startup;
 mod survival;
@@ -45,6 +46,8 @@ enum Need {
     /// What makes a package, and reads its unit.
     Packaging,
     Openssl,
+    /// Its headers, and a C compiler.
+    Libsrtp,
     /// Kamailio, SIPp, baresip and OpenSSL.
     SipTools,
     Captures,
@@ -78,6 +81,10 @@ impl Need {
                 .map(|error| format!("{error:#}")),
             Self::Packaging => absent(&["dpkg-shlibdeps", "setpriv", "systemd-analyze", env!("CARGO")]),
             Self::Openssl => absent(&["openssl"]),
+            Self::Libsrtp => absent(&["cc"]).or_else(|| {
+                let is_there = std::path::Path::new("/usr/include/srtp2/srtp.h").exists();
+                (!is_there).then(|| "libsrtp2-dev is not installed".into())
+            }),
             Self::SipTools => sip::missing_peer(),
             Self::VlanDevices => Namespace::new()
                 .and_then(|host| {
@@ -142,6 +149,7 @@ fn main() -> ExitCode {
         Need::SipTools,
         Need::Packaging,
         Need::Openssl,
+        Need::Libsrtp,
         Need::Captures,
         Need::VlanDevices,
     ] {
@@ -163,6 +171,7 @@ fn main() -> ExitCode {
         differential::register,
         sip::register,
         mbms::register,
+        protection::register,
         startup::register,
         survival::register,
         trunks::register,

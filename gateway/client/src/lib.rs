@@ -39,6 +39,9 @@ pub struct Options {
     /// Affiliate and wait to be invited, in place of calling.
     #[arg(long, requires = "sip")]
     wait: bool,
+    /// Protect floor control with SRTCP: a JSON file with `key`, `salt` and perhaps `mki`, in hex.
+    #[arg(long, value_name = "FILE", conflicts_with = "sip")]
+    floor_key: Option<PathBuf>,
     /// The address to receive on. [default: the one that reaches the gateway]
     #[arg(long, value_name = "IP")]
     bind: Option<IpAddr>,

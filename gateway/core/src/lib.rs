@@ -15,6 +15,7 @@ mod homes;
 mod id;
 pub mod ledger;
 pub mod plane;
+pub mod protection;
 pub mod spec;
 mod switchboard;
 mod time;

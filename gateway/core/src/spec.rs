@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use crate::Error;
 pub use crate::bearer::BearerSpec;
 use crate::floor::{Hears, Level, Policy, Profile, Rank};
+use crate::protection::FloorKey;
 use crate::trunk::{Trunking, Upstream};
 use crate::value::{Bounded, Key, Name, Uri, object};
 
@@ -76,6 +77,9 @@ pub struct LegSpec {
     pub media: SocketAddr,
     /// Where it sends and receives floor messages.
     pub floor: Option<SocketAddr>,
+    /// What protects them. With it, nothing is sent or accepted there in the clear.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub floor_key: Option<FloorKey>,
     /// The gateway's media address to use; by default the one on the route to the client.
     pub via: Option<IpAddr>,
     /// How far the client's real address may differ from the signalled one.
@@ -189,6 +193,12 @@ impl LegSpec {
         if self.bearer.is_some() && self.continuous_stream {
             let reason = "a bearer carries each talker's own stream, not a `continuous_stream`";
             return Err(Error::invalid("bearer", reason));
+        }
+        if self.floor_key.is_some() && self.talk_key.is_some() {
+            return Err(Error::invalid("talk_key", "DTMF is not protected by the `floor_key`"));
+        }
+        if self.floor_key.is_some() && self.trunk == Trunking::Adapter {
+            return Err(Error::invalid("floor_key", "an adapter's trunk has none"));
         }
         match (self.trunk, self.floor) {
             (Trunking::On, None) => Err(Error::invalid("floor", "a trunk needs this address")),

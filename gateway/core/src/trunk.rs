@@ -6,6 +6,7 @@ use floorcast_wire::floor::Message;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
+use crate::protection::FloorKey;
 use crate::spec::{LegSpec, preset};
 use crate::value::{Bounded, Name, Uri};
 
@@ -20,6 +21,9 @@ pub struct Upstream {
     pub media: SocketAddr,
     /// Where it sends and receives floor messages. Only an adapter's trunk has none.
     pub floor: Option<SocketAddr>,
+    /// What protects them, and the heartbeats.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub floor_key: Option<FloorKey>,
     /// The gateway's media address to use; by default the one on the route to it.
     pub via: Option<IpAddr>,
     /// Which requests it is sent.
@@ -106,12 +110,16 @@ impl Upstream {
         match (self.floor, self.adapter) {
             (None, false) => Err(Error::invalid("upstream.floor", "this address is required")),
             (Some(_), true) => Err(Error::invalid("upstream.floor", "an adapter's trunk has none")),
+            (_, true) if self.floor_key.is_some() => {
+                Err(Error::invalid("upstream.floor_key", "an adapter's trunk has none"))
+            }
             _ => Ok(()),
         }
     }
 
     /// To a data plane the trunk is one more leg.
     pub(crate) fn leg(&self, group: &Uri) -> LegSpec {
-        LegSpec { floor: self.floor, via: self.via, ..LegSpec::new(group.clone(), self.media) }
+        let (floor, floor_key) = (self.floor, self.floor_key.clone());
+        LegSpec { floor, floor_key, via: self.via, ..LegSpec::new(group.clone(), self.media) }
     }
 }

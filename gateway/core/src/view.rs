@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use crate::floor::Rank;
 use crate::plane::{Delivery, Path};
+use crate::protection::concealed;
 use crate::spec::{BearerSpec, CallSpec, LegSpec};
 use crate::trunk::TrunkState;
 use crate::value::{Name, Uri};
@@ -16,7 +17,7 @@ pub struct CallView {
     /// Its name.
     pub name: Name,
     /// Its settings, defaults filled in.
-    #[serde(flatten)]
+    #[serde(flatten, serialize_with = "concealed")]
     pub spec: CallSpec,
     /// How many legs it has.
     pub leg_count: usize,
@@ -88,6 +89,7 @@ pub struct LegView {
     /// The gateway's address for its floor messages.
     pub floor: SocketAddr,
     /// Its settings, defaults filled in.
+    #[serde(serialize_with = "concealed")]
     pub client: LegSpec,
     /// Where the gateway sends its voice, after any latching.
     pub sends_media_to: Option<SocketAddr>,
@@ -107,7 +109,7 @@ pub struct BearerView {
     /// Its name.
     pub name: Name,
     /// Its settings, defaults filled in.
-    #[serde(flatten)]
+    #[serde(flatten, serialize_with = "concealed")]
     pub spec: BearerSpec,
     /// The source address of its multicast packets.
     pub sends_from: IpAddr,

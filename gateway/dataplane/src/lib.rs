@@ -17,6 +17,7 @@ mod net;
 mod patience;
 mod plan;
 mod plane;
+mod protection;
 mod settings;
 mod socket;
 mod vetting;
@@ -25,6 +26,7 @@ pub use floorcast_plan::Counter;
 pub use kernel::detach;
 pub use net::floating::FloatingAddress;
 pub use plane::{Counts, DataPlane, Side};
+pub use protection::{Protection, Receipt, Tally};
 pub use settings::{
     Choice, DpdkSettings, Kind, MediaAddress, Pinning, PortRange, Prefix, Settings, USUAL_PIN_DIR,
 };

@@ -23,6 +23,7 @@ use crate::fast_path::{FastPath, Started};
 use crate::kernel::{Kernel, Retirement, Succession};
 use crate::net::hops::Hops;
 use crate::plan::{Capacity, Memory, Ports, Writer};
+use crate::protection::{Party, Protection};
 use crate::socket::{Forwarder, Receiver, Sender, Sockets};
 use crate::{Choice, Doing, Kind, Prefix, Settings, Unavailable, dpdk, now};
 
@@ -30,6 +31,7 @@ use crate::{Choice, Doing, Kind, Prefix, Settings, Unavailable, dpdk, now};
 const NETWORK: u64 = 1 << 16;
 const FORWARDER: u64 = NETWORK + 1;
 const FAST_PATH: u64 = NETWORK + 2;
+const RESERVED: u64 = NETWORK + 3;
 /// The most news that one source gives in one poll.
 const LETTERS_PER_POLL: usize = 64;
 /// The sender of a message that has waited longer for a daemon has given up on it.
@@ -59,6 +61,7 @@ pub struct DataPlane {
     fast: Option<Box<dyn FastPath>>,
     writer: Writer,
     receiver: Receiver,
+    protection: Protection,
     sockets: Arc<Sockets>,
     /// Until it has taken over.
     succession: Option<Succession>,
@@ -105,6 +108,8 @@ impl DataPlane {
 
         let mut watched = vec![(hops.as_fd(), NETWORK), (forwarder.letters.as_fd(), FORWARDER)];
         watched.extend(fast.iter().flat_map(|fast| fast.descriptors()).map(|fd| (fd, FAST_PATH)));
+        let protection = Protection::new().doing("make an event descriptor")?;
+        watched.push((protection.bell(), RESERVED));
         for (fd, data) in watched {
             sockets
                 .floor_poll
@@ -117,6 +122,7 @@ impl DataPlane {
             forwarder,
             fast,
             receiver: Receiver::new(sender()),
+            protection,
             writer: Writer::new(memory, senders, capacity, addresses, hops, ports),
             sockets,
             succession,
@@ -164,6 +170,11 @@ impl DataPlane {
         std::mem::replace(&mut self.writer.addresses.allowed, prefixes)
     }
 
+    /// Its SRTCP keys, whose changes must be taken after every poll.
+    pub fn protection(&mut self) -> &mut Protection {
+        &mut self.protection
+    }
+
     /// Which plane this is.
     pub fn kind(&self) -> Kind {
         self.fast.as_ref().map_or(Kind::Socket, |fast| fast.kind())
@@ -206,6 +217,7 @@ impl DataPlane {
             .next_deadline()
             .into_iter()
             .chain(upkeep)
+            .chain(self.protection.next_deadline())
             .chain(self.writer.next_bearer_deadline())
             .min()
     }
@@ -217,6 +229,7 @@ impl DataPlane {
             self.interpret(letter, signals);
             return true;
         }
+        let has_sent = self.protection.work((&self.writer, &mut self.receiver.sender));
         let mut events = [EpollEvent::empty(); 16];
         let ready = self.sockets.floor_poll.wait(&mut events, EpollTimeout::ZERO).unwrap_or(0);
         let mut letters = Vec::new();
@@ -224,6 +237,7 @@ impl DataPlane {
         for event in &events[..ready] {
             match (event.data(), &mut self.fast) {
                 (NETWORK, _) => network_is_due = true,
+                (RESERVED, _) => self.protection.settle(),
                 (FAST_PATH, Some(fast)) => fast.collect(&mut letters, LETTERS_PER_POLL),
                 (FORWARDER, _) => letters.extend(self.forwarder.letters.take(LETTERS_PER_POLL)),
                 (port, _) => self.receiver.serve(port as u16, |letter| {
@@ -238,15 +252,20 @@ impl DataPlane {
             fast.tend(links_changed, now());
         }
         letters.into_iter().for_each(|letter| self.interpret(letter, signals));
-        ready > 0
+        ready > 0 || has_sent
     }
 
     fn interpret(
         &mut self,
-        Letter { report, datagram }: Letter,
+        Letter { report, mut datagram }: Letter,
         signals: &mut Vec<(LegId, Signal)>,
     ) {
         let leg = LegId(report.leg_id);
+        // Before latching, so that only the key's holder can draw the floor messages to itself.
+        if report.news == News::Floor as u8 {
+            let Some(opened) = self.protection.accept(leg, datagram) else { return };
+            datagram = opened;
+        }
         if report.unlatched != 0 {
             match self.writer.latch(&report, now()) {
                 Some(has_moved) => {
@@ -258,6 +277,7 @@ impl DataPlane {
         let Some(news) = News::from_number(report.news) else { return };
         let signal = match news {
             News::Floor => Signal::Floor(datagram),
+            News::Rtcp if !self.protection.admits_report(leg) => return,
             News::Rtcp => Signal::Rtcp(datagram),
             News::Dtmf => Signal::Dtmf(datagram),
             News::VoiceBegan => Signal::VoiceBegan(Time(report.at)),
@@ -270,9 +290,22 @@ impl DataPlane {
     }
 
     fn send(&mut self, call: CallId, to: Recipients, payload: &[u8]) {
+        let out = (&self.writer, &mut self.receiver.sender);
+        if let Recipients::Leg(leg) = to
+            && self.protection.send(Party::Leg(leg), Subchannel::Own, payload, out)
+        {
+            return;
+        }
         if let Some(envelope) = self.writer.envelope(call, to, payload, now()) {
             self.submit(&envelope, payload);
         }
+        self.protection.announce(call, to, payload, &self.writer);
+    }
+
+    /// Sends a datagram on a bearer if that has a key, and returns whether it has.
+    fn protect_on(&mut self, call: CallId, name: &Name, on: Subchannel, datagram: &[u8]) -> bool {
+        let out = (&self.writer, &mut self.receiver.sender);
+        self.protection.send(Party::Bearer(call, name.clone()), on, datagram, out)
     }
 
     /// Every message is offered to the fast path, even one for a single leg, since a message
@@ -297,11 +330,12 @@ impl Plane for DataPlane {
     }
 
     fn remove_call(&mut self, call: CallId) {
+        self.protection.remove_call(call);
         self.writer.remove_call(call, now());
     }
 
     fn put_leg(&mut self, call: CallId, leg: LegId, spec: &LegSpec) -> Result<(), Error> {
-        self.writer.put_leg(call, leg, spec, None, now())
+        self.restore_leg(call, leg, spec, None)
     }
 
     fn restore_leg(
@@ -311,7 +345,10 @@ impl Plane for DataPlane {
         spec: &LegSpec,
         had: Option<&Placement>,
     ) -> Result<(), Error> {
-        self.writer.put_leg(call, leg, spec, had, now())
+        self.writer.put_leg(call, leg, spec, had, now())?;
+        let out = (&self.writer, &mut self.receiver.sender);
+        self.protection.put(call, Party::Leg(leg), spec.floor_key.as_ref(), out);
+        Ok(())
     }
 
     fn placement(&self, leg: LegId) -> Option<Placement> {
@@ -323,6 +360,7 @@ impl Plane for DataPlane {
     }
 
     fn remove_leg(&mut self, leg: LegId) {
+        self.protection.remove(&Party::Leg(leg), (&self.writer, &mut self.receiver.sender));
         self.writer.remove_leg(leg, now());
     }
 
@@ -347,11 +385,17 @@ impl Plane for DataPlane {
     }
 
     fn put_bearer(&mut self, call: CallId, name: &Name, spec: &BearerSpec) -> Result<(), Error> {
-        self.writer.put_bearer(call, name, spec, now())
+        self.writer.put_bearer(call, name, spec, now())?;
+        let out = (&self.writer, &mut self.receiver.sender);
+        self.protection.put(call, Party::Bearer(call, name.clone()), spec.floor_key.as_ref(), out);
+        Ok(())
     }
 
     /// The sockets send the farewell, since a fast path would come to it after the call had gone.
     fn remove_bearer(&mut self, call: CallId, name: &Name, farewell: Option<&[u8]>) {
+        let farewell = farewell.filter(|own| !self.protect_on(call, name, Subchannel::Own, own));
+        let out = (&self.writer, &mut self.receiver.sender);
+        self.protection.remove(&Party::Bearer(call, name.clone()), out);
         let addressed = farewell.and_then(|datagram| {
             let envelope =
                 self.writer.bearer_envelope((call, name), Subchannel::Own, datagram, now());
@@ -364,6 +408,9 @@ impl Plane for DataPlane {
     }
 
     fn send_on_bearer(&mut self, call: CallId, name: &Name, on: Subchannel, datagram: &[u8]) {
+        if self.protect_on(call, name, on, datagram) {
+            return;
+        }
         if let Some(envelope) = self.writer.bearer_envelope((call, name), on, datagram, now()) {
             self.submit(&envelope, datagram);
         }

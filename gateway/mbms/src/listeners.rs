@@ -30,6 +30,8 @@ impl<P: Plane> Desk<'_, P> {
         }
         let Some(spec) = spec else { return };
         let could_listen = !(spec.barred || spec.on_hold() || spec.continuous_stream)
+            // These bearers have no key.
+            && spec.floor_key.is_none()
             && spec.bearer.as_ref().is_none_or(is_managed);
         let bearers = if could_listen { self.bearers_for(call, &spec.user) } else { Vec::new() };
 

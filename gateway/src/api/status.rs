@@ -47,6 +47,7 @@ fn describe(node: &mut Node) -> Value {
     let board = node.board();
     let (calls, legs, limits) = (board.call_count(), board.leg_count(), board.limits());
     let plane = board.plane();
+    let protection = plane.protection().tally();
     let addresses = plane
         .interfaces()
         .map(|(address, interface)| json!({"address": address, "interface": interface}));
@@ -63,6 +64,7 @@ fn describe(node: &mut Node) -> Value {
         "sip": sip,
         "mbms": mbms,
         "store": store,
+        "protection": protection,
         "pinned": plane.is_pinned(),
         "draining": draining,
         "paths": paths.collect::<Map<_, _>>(),

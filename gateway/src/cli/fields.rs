@@ -71,6 +71,7 @@ fn assign(body: &mut Value, word: &str) -> Result<(), Failure> {
 }
 
 fn value_of(field: &str, text: &str) -> Value {
-    let parsed = serde_json::from_str(text).ok().filter(|_| !TEXT_FIELDS.contains(&field));
+    let is_text = TEXT_FIELDS.contains(&field) || field.contains("floor_key.");
+    let parsed = serde_json::from_str(text).ok().filter(|_| !is_text);
     parsed.unwrap_or_else(|| text.into())
 }

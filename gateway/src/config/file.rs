@@ -81,6 +81,17 @@ pub(super) fn read(path: &Path) -> anyhow::Result<File> {
     Ok(File { origin, ..file })
 }
 
+/// A line that cannot be read is quoted, and may have a key or a salt, perhaps mistyped.
+fn without_keys(line: &str) -> String {
+    let is_secret = |word: &str| word.bytes().filter(u8::is_ascii_hexdigit).count() >= 12;
+    let is_break = |c: char| !c.is_ascii_alphanumeric();
+    let shown = |piece: &str| match piece.trim_end_matches(is_break) {
+        word if is_secret(word) => piece.replacen(word, "...", 1),
+        _ => piece.to_owned(),
+    };
+    line.split_inclusive(is_break).map(shown).collect()
+}
+
 impl Origin {
     /// An error about what is under `keys`, placed at the deepest of them that the file has.
     pub fn blame(&self, keys: &[&str], error: &floorcast_core::Error) -> anyhow::Error {
@@ -125,7 +136,8 @@ impl Origin {
         let document = DeTable::parse(&self.text).map_err(|error| {
             let span = error.span().unwrap_or_default();
             let line = self.text.lines().nth(text::line_at(self.text.as_bytes(), span.start) - 1);
-            self.error(span, &format!("`{}`", line.unwrap_or_default().trim()), error.message())
+            let line = without_keys(line.unwrap_or_default().trim());
+            self.error(span, &format!("`{line}`"), error.message())
         })?;
         let mut document = document.into_inner();
         let mut calls = Vec::new();

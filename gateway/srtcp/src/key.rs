@@ -59,6 +59,20 @@ fn secret<'de, D: Deserializer<'de>, const N: usize>(source: D) -> Result<[u8; N
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Fingerprint(#[serde(with = "hex")] [u8; 16]);
 
+impl fmt::Display for Fingerprint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
+impl std::str::FromStr for Fingerprint {
+    type Err = hex::FromHexError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        hex::FromHex::from_hex(text).map(Self)
+    }
+}
+
 /// A master key identifier. When it is empty, packets carry none.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
 pub struct Mki(#[serde(serialize_with = "hex::serialize")] Vec<u8>);

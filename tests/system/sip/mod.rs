@@ -5,6 +5,7 @@ mod calls;
 mod client;
 mod directory;
 mod kamailio;
+mod keys;
 mod limits;
 mod site;
 mod transports;
@@ -18,6 +19,7 @@ pub fn register(suite: &mut crate::Suite) {
     client::register(suite);
     directory::register(suite);
     kamailio::register(suite);
+    keys::register(suite);
     limits::register(suite);
     transports::register(suite);
     trust::register(suite);

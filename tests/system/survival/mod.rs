@@ -1,6 +1,7 @@
 //! Calls outlive the daemon.
 
 mod fixture;
+mod keys;
 mod kills;
 mod package;
 mod reloading;
@@ -10,6 +11,7 @@ mod storage;
 
 pub fn register(suite: &mut crate::Suite) {
     fixture::register(suite);
+    keys::register(suite);
     kills::register(suite);
     package::register(suite);
     reloading::register(suite);

@@ -19,7 +19,7 @@ tests! {
     a_damaged_store_is_named_and_left_alone_and_a_backup_mends_it [Kernel],
 }
 
-struct Mounted(PathBuf);
+pub struct Mounted(pub PathBuf);
 
 impl Drop for Mounted {
     fn drop(&mut self) {

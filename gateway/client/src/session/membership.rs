@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 use anyhow::Context;
+use floorcast_core::protection::FloorKey;
 use serde_json::{Value, json};
 
 use crate::{Api, Options};
@@ -53,7 +54,7 @@ pub struct Membership {
 }
 
 impl Membership {
-    pub fn join(options: &Options) -> anyhow::Result<(Self, Channels)> {
+    pub fn join(options: &Options, key: Option<&FloorKey>) -> anyhow::Result<(Self, Channels)> {
         let api = options.access.connect()?;
         let status = api.get("/v1/status")?;
         let ip = options.bind.map_or_else(|| own_address(&status), Ok)?;
@@ -79,6 +80,7 @@ impl Membership {
                 "user": user,
                 "media": media,
                 "floor": channels.floor.socket.local_addr()?,
+                "floor_key": key,
                 "priority": options.priority,
                 "level": if options.emergency { "emergency" } else { "normal" },
                 "queueing": options.queueing,

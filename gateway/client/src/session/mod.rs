@@ -3,6 +3,7 @@
 mod dialled;
 mod inputs;
 mod membership;
+mod protection;
 mod recorder;
 mod terminal;
 
@@ -17,6 +18,7 @@ use floorcast_wire::floor::{self, Indicator};
 use self::dialled::{Dialled, News};
 use self::inputs::Input;
 use self::membership::{Channels, Membership};
+use self::protection::Protection;
 use self::recorder::Recorder;
 use crate::Options;
 use crate::participant::{Output, Participant, State};
@@ -31,6 +33,7 @@ struct Session {
     signalling: Signalling,
     channels: Channels,
     participant: Participant,
+    protection: Option<Protection>,
     recorder: Recorder,
     voice: Voice,
     /// When the burst began, and the next packet of it.
@@ -47,6 +50,8 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         .as_ref()
         .map_or_else(|| Ok(voice::tune(ssrc)), |path| voice::load(path, ssrc))?;
     Recorder::check(&options.save)?;
+    let protection = options.floor_key.as_ref().map(|path| Protection::load(path, ssrc));
+    let protection = protection.transpose()?;
     let (queue, inputs) = mpsc::sync_channel(1024);
     let (signalling, channels) = match &options.sip {
         Some(server) => {
@@ -55,9 +60,8 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
             let (dialled, channels) = Dialled::start(options, server, payload_type, queue.clone())?;
             (Signalling::Sip(Box::new(dialled)), channels)
         }
-        None => {
-            Membership::join(options).map(|(leg, channels)| (Signalling::Api(leg), channels))?
-        }
+        None => Membership::join(options, protection.as_ref().map(|own| &own.key))
+            .map(|(leg, channels)| (Signalling::Api(leg), channels))?,
     };
     inputs::listen(&channels, queue)?;
     let indicator = if options.emergency { Indicator::EMERGENCY } else { Indicator::NORMAL };
@@ -66,6 +70,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         signalling,
         channels,
         participant: Participant::new(ssrc, options.priority, indicator),
+        protection,
         voice,
         playing: None,
         started: Instant::now(),
@@ -135,7 +140,11 @@ impl Session {
                     if Some(datagram.from) == self.channels.floor.gateway =>
                 {
                     self.recorder.floor(&datagram)?;
-                    floor::messages(&datagram.payload)
+                    let opened = match &mut self.protection {
+                        Some(protection) => protection.accept(&datagram.payload),
+                        None => Some(datagram.payload),
+                    };
+                    (opened.iter().flat_map(|opened| floor::messages(opened)))
                         .flatten()
                         .for_each(|message| self.participant.handle_message(&message, now));
                 }
@@ -204,7 +213,10 @@ impl Session {
     fn flush(&mut self) -> anyhow::Result<()> {
         while let Some(output) = self.participant.poll_output() {
             match output {
-                Output::Send(message) => self.channels.floor.send(&message.encode())?,
+                Output::Send(message) => self.channels.floor.send(&match &mut self.protection {
+                    Some(protection) => protection.protect(&message.encode())?,
+                    None => message.encode(),
+                })?,
                 Output::Show(line) => self.show(&line),
             }
         }

@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::{AUDIO_LINE, FLOOR_LINE, Notice, Tmgi};
 use crate::Error;
+use crate::protection::FloorKey;
 use crate::spec::{CallSpec, PayloadTypes, preset, with_defaults};
 use crate::value::{Bounded, Millis, Uri, object};
 
@@ -23,6 +24,9 @@ pub struct BearerSpec {
     pub media_port: u16,
     /// The port of its floor messages; by default they share that of voice.
     pub floor_port: Option<u16>,
+    /// What protects them, and Map and Unmap Group To Bearer.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub floor_key: Option<FloorKey>,
     /// The port of the general purpose subchannel. Without it the call is never mapped or unmapped.
     pub control_port: Option<u16>,
     /// The group of the general purpose subchannel, if it is not `multicast`.

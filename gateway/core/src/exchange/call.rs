@@ -144,6 +144,7 @@ impl<P: Plane> Exchange<P> {
             floor: media.floor.or(group.and(Some(media.rtp))),
             direction: Direction::SendRecv,
             key_management: media.key_management.clone().filter(|_| group.is_none()),
+            sdes: None,
             queueing: true,
             priority: Some(u8::MAX),
             ..media.clone()

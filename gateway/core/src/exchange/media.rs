@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::protection::Sdes;
+
 /// An offer or an answer.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Media {
@@ -21,6 +23,9 @@ pub struct Media {
     pub secure: bool,
     /// An `a=key-mgmt` value, which is passed to the other party of a private call unread.
     pub key_management: Option<String>,
+    /// The key of its floor control.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sdes: Option<Sdes>,
     /// `mc_queueing`.
     pub queueing: bool,
     /// `mc_priority`.
@@ -105,6 +110,7 @@ impl Media {
             direction: Direction::SendRecv,
             secure: false,
             key_management: None,
+            sdes: None,
             queueing: false,
             priority: None,
             implicit_request: false,

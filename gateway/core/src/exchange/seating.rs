@@ -11,6 +11,7 @@ use super::{Direction, Exchange, Media, Output, Reason, SessionId, compound};
 use crate::directory::{Member, Phones, Right};
 use crate::floor::{Level, Rank};
 use crate::plane::Plane;
+use crate::protection::Sdes;
 use crate::spec::{CallSpec, LegSpec, PayloadTypes};
 use crate::value::{Bounded, Name};
 
@@ -34,6 +35,7 @@ impl<P: Plane> Exchange<P> {
             direction: theirs.direction.reversed(),
             secure: theirs.secure,
             key_management: theirs.key_management.clone().filter(|_| session.media.is_none()),
+            sdes: session.media.as_ref().and_then(|own| own.sdes.as_ref()?.reversed()),
             queueing: theirs.queueing,
             // Between calls nothing limits it.
             priority: theirs.priority.map(|asked| asked.min(entitled.unwrap_or(asked))),
@@ -147,6 +149,9 @@ impl<P: Plane> Exchange<P> {
         let call = session.part.as_ref().and_then(|part| self.calls.get(&part.call));
         let agreed = session.media.as_ref().or(call.map(|call| &call.media));
         let media = conform(&media, agreed.ok_or(Reason::NoSuchCall)?)?;
+        if media.sdes.is_none() && session.media.as_ref().is_some_and(|own| own.sdes.is_some()) {
+            return Err(Reason::Media("the session's floor control is protected".into()));
+        }
         if session.media.as_ref() == Some(&media) {
             return Ok(());
         }
@@ -224,6 +229,7 @@ impl<P: Plane> Exchange<P> {
         spec.barred = part.is_none();
         let Some(media) = &session.media else { return Ok(spec) };
         (spec.media, spec.floor, spec.latch) = (media.rtp, media.floor, self.rules.latch);
+        spec.floor_key = media.sdes.as_ref().and_then(Sdes::floor_key);
         let Some(call) = part.and_then(|part| self.calls.get(&part.call)) else {
             return Ok(spec);
         };

@@ -11,7 +11,7 @@ use super::{Call, Leg, Switchboard};
 use crate::floor::{Profile, Uplink};
 use crate::plane::{Placement, Plane};
 use crate::spec::{CallSpec, Latch, LegSpec};
-use crate::trunk::{TrunkMessage, Trunking};
+use crate::trunk::{TrunkMessage, Trunking, Upstream};
 use crate::value::Name;
 use crate::view::{TrunkLegView, TrunkView};
 use crate::{CallId, Error, LegId, Time};
@@ -204,7 +204,9 @@ impl<P: Plane> Switchboard<P> {
         let own = self.plane.connection(leg).map(|connection| connection.gateway_floor);
         let hasher = BuildHasherDefault::<DefaultHasher>::default();
         let node = hasher.hash_one((own, upstream.floor, ssrc)) as u32;
-        Ok(Some(Uplink { leg, spec: upstream.clone(), node, rate: spec.max_floor_rate.get() }))
+        // To the floor, a new key is no change.
+        let keyless = Upstream { floor_key: None, ..upstream.clone() };
+        Ok(Some(Uplink { leg, spec: keyless, node, rate: spec.max_floor_rate.get() }))
     }
 
     /// Attaches a call's floor to its upstream, or lets go of the one it had.

@@ -28,6 +28,8 @@ struct Outgoing {
     /// What goes before the shared rest of the payload: any inner headers, and the head.
     start: [u8; headers_len(true) + HEAD_LEN],
     start_len: usize,
+    /// Takes the place of that rest.
+    own_rest: Option<Box<[u8]>>,
 }
 
 /// The control message that sets a packet's traffic class.
@@ -72,8 +74,32 @@ impl Sender {
         }
     }
 
+    /// Sends payloads that differ, each to its own audience, in as few system calls as can be.
+    pub fn deliver_each(&mut self, packets: &[(Envelope, Vec<u8>)]) {
+        let memory = self.memory.clone();
+        for alike in packets.chunk_by(|(one, _), (other, _)| one.tos == other.tos) {
+            for (envelope, payload) in alike {
+                let first = self.outgoing.len();
+                for (_, row, seats) in select::rows(&*memory, envelope) {
+                    let unreachable = seats.unreachable.count_ones().into();
+                    self.sockets.counters.add(Counter::Unreachable, unreachable);
+                    self.address_row(row, seats.on_wire | seats.by_socket, envelope, payload);
+                }
+                for copy in &mut self.outgoing[first..] {
+                    copy.own_rest = payload.get(HEAD_LEN..).map(Box::from);
+                }
+            }
+            self.flush(&alike[0].0, &[]);
+        }
+    }
+
     fn serve_row(&mut self, row: &Row, seats: u64, envelope: &Envelope, payload: &[u8]) {
-        let Some((&head, rest)) = payload.split_first_chunk::<HEAD_LEN>() else { return };
+        self.address_row(row, seats, envelope, payload);
+        self.flush(envelope, payload.get(HEAD_LEN..).unwrap_or_default());
+    }
+
+    fn address_row(&mut self, row: &Row, seats: u64, envelope: &Envelope, payload: &[u8]) {
+        let Some(&head) = payload.first_chunk::<HEAD_LEN>() else { return };
         let memory = &*self.memory;
         let inner_len = (row.inner_len.get() as usize).min(headers_len(true));
         let inner = (inner_len != 0).then(|| {
@@ -81,7 +107,6 @@ impl Sender {
             let ttl = memory.links.at(row.link.get()).ttl.get();
             Layer::new(inner_len == headers_len(true), ttl, &envelope)
         });
-        let mut outgoing = take(&mut self.outgoing);
         for to in
             select::each(seats).filter_map(|seat| select::destination(memory, row, envelope, seat))
         {
@@ -98,13 +123,18 @@ impl Sender {
                 None => start[..HEAD_LEN].copy_from_slice(&head.bytes),
             }
             let (gateway_port, client_port) = to.unpack_ports();
-            outgoing.push(Outgoing {
+            self.outgoing.push(Outgoing {
                 from: (gateway_port, to.resolving.get() != 0),
                 to: SocketAddr::new(to.remote.get().into(), client_port).into(),
                 start,
                 start_len: inner_len + HEAD_LEN,
+                own_rest: None,
             });
         }
+    }
+
+    fn flush(&mut self, envelope: &Envelope, rest: &[u8]) {
+        let mut outgoing = take(&mut self.outgoing);
         outgoing.sort_by_key(|copy| copy.from);
         for batch in outgoing.chunk_by(|a, b| a.from == b.from) {
             self.send(batch, envelope, rest);
@@ -161,8 +191,10 @@ fn send_many(socket: &Socket, batch: &[Outgoing], rest: &[u8], tos: u8) -> io::R
         iov_base: bytes.as_ptr().cast_mut().cast(),
         iov_len: bytes.len(),
     };
-    let mut parts: Vec<[libc::iovec; 2]> =
-        batch.iter().map(|copy| [part(&copy.start[..copy.start_len]), part(rest)]).collect();
+    let halves = |copy: &Outgoing| {
+        [part(&copy.start[..copy.start_len]), part(copy.own_rest.as_deref().unwrap_or(rest))]
+    };
+    let mut parts: Vec<[libc::iovec; 2]> = batch.iter().map(halves).collect();
     let control = (&raw mut class).cast();
     let describe = |(copy, parts): (&Outgoing, &mut [libc::iovec; 2])| {
         let mut message = blank;

@@ -9,7 +9,7 @@ use floorcast_core::plane::Plane;
 use super::conversation::{BACKSTOP, Conversation, State};
 use super::refusal::warn;
 use super::session_timer::SessionTimer;
-use super::{Outcome, Refusal, Request, Server};
+use super::{Outcome, Refusal, Request, Server, keying};
 use crate::body::{Content, Description, Info};
 use crate::{Dialog, Message};
 
@@ -26,8 +26,9 @@ impl<P: Plane> Server<'_, P> {
             SessionTimer::asked_by(message, settings.session_expires, self.exchange.stamp())?;
         let attempt = self.attempt(message, &content)?;
         let Content { sdp, info, .. } = content;
-        let Description { media, layout } =
+        let Description { mut media, layout } =
             sdp.ok_or_else(|| Refusal::new(488, "an INVITE needs an SDP offer"))?;
+        keying::take_offer(&mut media, keying::is_private(incoming), None)?;
         let (session, answer) = match attempt {
             Some(attempt) => (self.exchange.call(&user, info.client_id, media, attempt)?, None),
             None => {

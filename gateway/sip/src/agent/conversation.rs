@@ -80,6 +80,8 @@ impl Record for Conversation {
 impl Conversation {
     /// SDP for our side, whose version goes up only if it has changed (RFC 3264, 8).
     pub fn describe(&mut self, media: &Media) -> Payload {
+        let media =
+            &Media { sdes: media.sdes.clone().filter(|_| self.is_private()), ..media.clone() };
         let version =
             self.said.as_ref().map_or(1, |(said, version)| version + u64::from(said != media));
         self.said = Some((media.clone(), version));

@@ -5,7 +5,7 @@ use floorcast_core::plane::Plane;
 
 use super::conversation::{BACKSTOP, State};
 use super::session_timer::SessionTimer;
-use super::{ALLOW, Outcome, Refusal, Request, Server, capabilities};
+use super::{ALLOW, Outcome, Refusal, Request, Server, capabilities, keying};
 use crate::body::Content;
 use crate::message::bare;
 use crate::{Incoming, Message, Reply};
@@ -25,6 +25,9 @@ impl<P: Plane> Server<'_, P> {
         let conversation =
             self.agent.conversations.get_mut(&tag).filter(|own| own.dialog.owns(message));
         let conversation = conversation.ok_or(Refusal::bare(481))?;
+        if conversation.our_key().is_some() && !keying::is_private(incoming) {
+            return Err(Refusal::new(403, "the session has keys, so it needs TLS"));
+        }
         if !conversation.dialog.admit(incoming) {
             return Err(Refusal::new(500, "the CSeq is out of order"));
         }
@@ -105,7 +108,11 @@ impl<P: Plane> Server<'_, P> {
             _ => {}
         }
         let timer = SessionTimer::asked_by(message, settings.session_expires, now)?;
-        let (offer, layout) = content.sdp.map(|sdp| (sdp.media, sdp.layout)).unzip();
+        let (mut offer, layout) = content.sdp.map(|sdp| (sdp.media, sdp.layout)).unzip();
+        if let Some(offer) = &mut offer {
+            let is_private = conversation.is_private() && keying::is_private(incoming);
+            keying::take_offer(offer, is_private, conversation.our_key())?;
+        }
         let (has_offered, flags) = (offer.is_none(), content.info.flags);
         let terms = self.exchange.modify(session, offer, flags)?;
         let level = self.exchange.context(session).map(|call| call.level).unwrap_or_default();

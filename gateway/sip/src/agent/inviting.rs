@@ -103,7 +103,13 @@ impl<P: Plane> Server<'_, P> {
     /// Passes on the answer in a 2xx or an ACK, without which the session cannot go on.
     pub(super) fn take_answer(&mut self, tag: &str, session: SessionId, message: &Message) {
         match Content::of(message).map(|content| content.sdp) {
-            Ok(Some(answer)) => self.exchange.handle_answer(session, answer.media),
+            Ok(Some(mut answer)) => {
+                let Some(conversation) = self.agent.conversations.get_mut(&tag.to_owned()) else {
+                    return;
+                };
+                conversation.take_key(&mut answer.media);
+                self.exchange.handle_answer(session, answer.media);
+            }
             Ok(None) => self.abandon(tag, Reason::Media("the offer got no answer".into())),
             Err(fault) => self.abandon(tag, Reason::Media(fault.to_string())),
         }
@@ -113,7 +119,7 @@ impl<P: Plane> Server<'_, P> {
         let Some(session) = self.agent.conversations.get(tag).map(|own| own.session) else {
             return;
         };
-        let (Some(call), Some(offer)) =
+        let (Some(call), Some(mut offer)) =
             (self.exchange.context(session), self.exchange.terms(session))
         else {
             return;
@@ -125,6 +131,7 @@ impl<P: Plane> Server<'_, P> {
         let caller =
             self.exchange.directory().user(&call.caller).map(|own| own.sip_identity().escaped());
         let Some(conversation) = self.agent.conversations.get_mut(tag) else { return };
+        conversation.offer_key(&mut offer);
         let (name, mode) = match call.kind {
             CallKind::Private(Answer::Forced) => ("Priv-Answer-Mode", "Auto"),
             CallKind::Private(Answer::Manual) => ("Answer-Mode", "Manual"),

@@ -6,6 +6,7 @@ mod conversation;
 mod identity;
 mod in_dialog;
 mod inviting;
+mod keying;
 mod mbms;
 mod messaging;
 mod refer;

@@ -36,6 +36,7 @@ pub(super) struct BearerEntry {
     destinations: Vec<u32>,
     /// Whether its listeners can do without unicast.
     pub(super) is_carrying: bool,
+    pub(super) is_protected: bool,
 }
 
 impl Writer {
@@ -71,15 +72,25 @@ impl Writer {
             self.hops.watch(trip, now);
             self.travellers.insert((trip, id, VOICE));
         }
-        let destinations = Vec::new();
-        let mut entry =
-            BearerEntry { id, call, course, lease, seats, destinations, is_carrying: false };
+        let (destinations, is_protected) = (Vec::new(), spec.floor_key.is_some());
+        let mut entry = BearerEntry {
+            id,
+            call,
+            course,
+            lease,
+            seats,
+            destinations,
+            is_carrying: false,
+            is_protected,
+        };
         self.seat_destinations(&mut entry, spec, now);
         let old = self.bearers.entry(call).or_default().insert(name.clone(), entry);
         self.write_bearer_hearing(call);
         self.write_bearer_reach(call, name);
         let (seat, _) = seats[Subchannel::Own as usize];
-        self.memory.rows.at(seat.row).listening.iter().for_each(|mask| seat.mark(mask, true));
+        let listening = &self.memory.rows.at(seat.row).listening;
+        seat.mark(&listening[VOICE], true);
+        seat.mark(&listening[FLOOR], !is_protected);
         self.write_listeners(call, name);
         old.into_iter().for_each(|old| self.close_bearer(old));
         Ok(())

@@ -29,6 +29,8 @@ pub(super) struct LegEntry {
     pub(super) seat: Seat,
     /// The bearer that it names, which the call may not have.
     pub(super) bearer: Option<Name>,
+    /// It has a floor key, so the plan must send it no floor message.
+    pub(super) is_protected: bool,
     latch: Latch,
     rewrite: Rewrite,
     signalled: [Option<SocketAddr>; 2],
@@ -127,6 +129,7 @@ impl Writer {
                 .as_ref()
                 .map_or_else(|| self.new_leg_record(id, call_index, now), |old| old.index),
             seat: kept_seat.unwrap_or_else(|| self.seating.take(&self.memory, section, now)),
+            is_protected: spec.floor_key.is_some(),
             latch: spec.latch,
             bearer: spec.bearer.clone(),
             rewrite: numbering(spec.payload_types, spec.continuous_stream)

@@ -17,8 +17,10 @@ impl Writer {
         seat.mark(&row.deaf_to_overriding, standing.hears == Hears::Overridden);
         seat.mark(&row.deaf_to_overridden, standing.hears == Hears::Overriding);
         seat.mark(&row.listening[VOICE], by_unicast && standing.voice && entry.has_voice());
-        seat.mark(&row.listening[FLOOR], by_unicast && standing.notices && entry.has_floor());
+        let shares_notices = standing.notices && entry.has_floor() && !entry.is_protected;
+        seat.mark(&row.listening[FLOOR], by_unicast && shares_notices);
         self.memory.legs.at(entry.index).refusal.set(match standing.refusal {
+            _ if entry.is_protected => 0,
             Refusal::Never => 0,
             Refusal::Always => Leg::ALWAYS_REFUSED,
             Refusal::WhenOutranked(best) => rank_number(best),
@@ -50,8 +52,10 @@ impl Writer {
     }
 
     /// A leg that is to hear a talker of a dual floor whom the bearer leaves out needs unicast.
+    /// So does one with a key, if the bearer has none.
     pub(super) fn is_on_bearer(&self, entry: &LegEntry) -> bool {
         let bearer = entry.bearer.as_ref().and_then(|name| self.bearer(entry.call, name));
+        let bearer = bearer.filter(|bearer| bearer.is_protected || !entry.is_protected);
         bearer.is_some_and(|bearer| bearer.is_carrying) && {
             let carried = self.calls.get(&entry.call).and_then(|call| call.dual_floor);
             let hears = entry.standing.map(|standing| standing.hears);

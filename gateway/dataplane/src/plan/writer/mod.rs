@@ -8,6 +8,7 @@ mod carriage;
 mod inheritance;
 mod legs;
 mod listening;
+mod protected;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
