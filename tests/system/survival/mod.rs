@@ -1,5 +1,6 @@
 //! Calls outlive the daemon.
 
+pub mod dialogs;
 mod fixture;
 mod keys;
 mod kills;
@@ -10,6 +11,7 @@ mod site;
 mod storage;
 
 pub fn register(suite: &mut crate::Suite) {
+    dialogs::register(suite);
     fixture::register(suite);
     keys::register(suite);
     kills::register(suite);
