@@ -13,6 +13,7 @@ use serde_json::json;
 
 use super::lan::{Lan, PLAIN_ETCD};
 use crate::bed::{burst, relay};
+use crate::protection::{Holder, key};
 use crate::survival::dialogs::Scene;
 use crate::{BINARY, Outcome, tests};
 
@@ -69,11 +70,19 @@ fn a_standby_takes_the_address_the_calls_and_the_floor_of_a_dead_host() -> Outco
     bob.press()?;
     bob.expect(Kind::QueuePositionInfo)?;
     let late = lan.join(0, &call, "late", json!({}))?;
+    let keyed = lan.join(0, &call, "keyed", json!({"floor_key": key(1)}))?;
+    let mut keyed = Holder::new(keyed, &key(1), &key(1));
+    let request = keyed.ask(Kind::Request, Kind::Deny)?;
+    lan.join(0, &call, "stored", json!({}))?;
 
     unplug(&mut lan, 0)?;
     until_heard_through(&lan, 2, &alice, &bob)?;
     alice.release()?;
     bob.expect(Kind::Granted)?;
+    keyed.transmit(&request)?;
+    keyed.ask(Kind::Request, Kind::Deny)?;
+    assert_eq!(lan.nodes[2].gateway.get("/v1/status")?["protection"]["rejected"]["replay"], 1);
+    assert!(keyed.indices_rise());
     late.unheard()?;
     relay(&bob, [&alice, &late], &burst(2, 0..5))?;
     lan.nodes[1].gateway.get(&format!("/v1/calls/{other}"))?;

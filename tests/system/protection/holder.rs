@@ -85,6 +85,11 @@ impl Holder {
         Ok(floor::messages(&self.open()?).next().context("not a floor message")??)
     }
 
+    /// Whether each packet so far had a higher index than the one before. The MKI has four octets.
+    pub fn indices_rise(&self) -> bool {
+        self.received.iter().map(|own| &own[own.len() - 8..]).is_sorted_by(|one, next| one < next)
+    }
+
     /// Checks that the next messages are exactly these.
     pub fn gets(&mut self, kinds: &[Kind]) -> Outcome {
         for &kind in kinds {

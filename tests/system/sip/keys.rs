@@ -61,6 +61,9 @@ fn keys_are_exchanged_over_tls_and_over_nothing_else() -> Outcome {
     assert!(for_alice.tag == 7 && ![&for_bob.key, &key(1)].contains(&&for_alice.key));
     hers.connect(&accepted)?;
     let mut call = alice.acknowledge(&accepted)?;
+    // The ACK has the floor told again, so it must be served before there is a talker.
+    let options = alice.request("OPTIONS", "mcptt");
+    alice.demand(&options)?;
     site.await_legs("group:fire", 3)?;
     let mut hers = Holder::new(hers, &key(1), &for_alice.key);
     let mut his = Holder::new(his, &key(2), &for_bob.key);

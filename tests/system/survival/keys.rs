@@ -48,7 +48,7 @@ fn no_nonce_is_used_twice_and_replays_stay_refused() -> Outcome {
     site.gateway.delete(&alice.path)?;
     alice.member.change(&site.gateway, json!({}))?;
     converse(&mut alice)?;
-    assert!(alice.received.iter().map(|own| nonce(own).1).is_sorted_by(|one, next| one < next));
+    assert!(alice.indices_rise());
 
     site.stop(SIGKILL)?;
     site.floorcast("detach")?;
