@@ -21,10 +21,10 @@ tests! {
 }
 
 fn keyed(member: &Member, tag: u32, number: u8) -> Result<Media> {
-    Ok(Media { sdes: Some(Sdes { tag, key: key(number), counterpart: None }), ..member.terms()? })
+    Ok(Media { sdes: Some(Sdes::new(tag, key(number))), ..member.terms()? })
 }
 
-fn key_in(message: &Message) -> Option<Sdes> {
+fn key_in(message: &Message) -> Option<Box<Sdes>> {
     Content::of(message).unwrap().sdp.unwrap().media.sdes
 }
 

@@ -25,7 +25,7 @@ pub struct Media {
     pub key_management: Option<String>,
     /// The key of its floor control.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub sdes: Option<Sdes>,
+    pub sdes: Option<Box<Sdes>>,
     /// `mc_queueing`.
     pub queueing: bool,
     /// `mc_priority`.

@@ -229,7 +229,7 @@ impl<P: Plane> Exchange<P> {
         spec.barred = part.is_none();
         let Some(media) = &session.media else { return Ok(spec) };
         (spec.media, spec.floor, spec.latch) = (media.rtp, media.floor, self.rules.latch);
-        spec.floor_key = media.sdes.as_ref().and_then(Sdes::floor_key);
+        spec.floor_key = media.sdes.as_deref().and_then(Sdes::floor_key);
         let Some(call) = part.and_then(|part| self.calls.get(&part.call)) else {
             return Ok(spec);
         };

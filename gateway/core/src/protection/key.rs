@@ -130,9 +130,14 @@ pub struct Sdes {
 }
 
 impl Sdes {
+    /// A line by itself. It is boxed, since most descriptions have none.
+    pub fn new(tag: u32, key: MasterKey) -> Box<Self> {
+        Box::new(Self { tag, key, counterpart: None })
+    }
+
     /// As the other side says it.
-    pub(crate) fn reversed(&self) -> Option<Self> {
-        Some(Self { tag: self.tag, key: self.counterpart.clone()?, counterpart: None })
+    pub(crate) fn reversed(&self) -> Option<Box<Self>> {
+        Some(Self::new(self.tag, self.counterpart.clone()?))
     }
 
     /// The key of the leg whose client says this.

@@ -28,14 +28,14 @@ impl Conversation {
 
     /// The key in our last description.
     pub fn our_key(&self) -> Option<&Sdes> {
-        self.said.as_ref()?.0.sdes.as_ref()
+        self.said.as_ref()?.0.sdes.as_deref()
     }
 
     /// Adds a key to our first offer.
     pub fn offer_key(&self, offer: &mut Media) {
         if self.is_private() && offer.floor.is_some() {
             let key = MasterKey::generate(Mki::default());
-            offer.sdes = key.map(|key| Sdes { tag: 1, key, counterpart: None });
+            offer.sdes = key.map(|key| Sdes::new(1, key));
         }
     }
 
@@ -43,8 +43,10 @@ impl Conversation {
     /// ours is withdrawn.
     pub fn take_key(&mut self, answer: &mut Media) {
         let pair = answer.sdes.take().zip(self.our_key());
-        answer.sdes = (pair.filter(|(theirs, ours)| theirs.tag == ours.tag))
-            .map(|(theirs, ours)| Sdes { counterpart: Some(ours.key.clone()), ..theirs });
+        answer.sdes =
+            (pair.filter(|(theirs, ours)| theirs.tag == ours.tag)).map(|(theirs, ours)| {
+                Box::new(Sdes { counterpart: Some(ours.key.clone()), ..*theirs })
+            });
         if let Some((said, version)) = self.said.as_mut().filter(|_| answer.sdes.is_none()) {
             *version += u64::from(said.sdes.take().is_some());
         }

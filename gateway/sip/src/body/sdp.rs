@@ -159,7 +159,7 @@ fn formats(line: &sdp_types::Media) -> Vec<Format> {
 fn read_floor_parameters(line: &sdp_types::Media, media: &mut Media) {
     let offered = line.attributes.iter().filter(|own| own.attribute == "crypto");
     let crypto = offered.filter_map(value).find_map(|value| Crypto::parse(&value).ok());
-    media.sdes = crypto.map(|Crypto { tag, key, .. }| Sdes { tag, key, counterpart: None });
+    media.sdes = crypto.map(|Crypto { tag, key, .. }| Sdes::new(tag, key));
     for parameter in about(line, "fmtp", "MCPTT").unwrap_or_default().split([';', ':']) {
         match parameter.split_once('=').unwrap_or((parameter, "")) {
             (name, priority) if name.trim() == "mc_priority" => {
@@ -201,7 +201,7 @@ fn write_floor(text: &mut String, media: &Media, port: u16) -> std::fmt::Result 
     let set = flags.into_iter().filter(|(is_set, _)| *is_set).map(|(_, name)| name.to_owned());
     let parameters: Vec<String> = set.chain(priority).collect();
     writeln!(text, "m=application {port} udp MCPTT")?;
-    if let Some(Sdes { tag, key, .. }) = media.sdes.clone() {
+    if let Some(Sdes { tag, key, .. }) = media.sdes.as_deref().cloned() {
         writeln!(text, "a=crypto:{}", Crypto { tag, key, lifetime: None }.format())?;
     }
     if parameters.is_empty() {
