@@ -65,7 +65,7 @@ fn another_posts_records_make_the_same_directory_and_affiliations() {
     assert_eq!(ours.exchange.absorb(&records(&theirs, &shared)), Ok(true));
     ours.flush();
     assert_eq!(records(&ours, &shared), records(&theirs, &shared));
-    assert!(ours.exchange.affiliated(&"new".parse().unwrap()).contains(&"alice".parse().unwrap()));
+    assert!(ours.exchange.affiliated(&"new".parse().unwrap()).contains("alice"));
 }
 
 #[test]
