@@ -5,6 +5,7 @@ mod calls;
 mod client;
 mod directory;
 mod kamailio;
+mod keys;
 mod limits;
 mod partners;
 mod site;
@@ -19,6 +20,7 @@ pub fn register(suite: &mut crate::Suite) {
     client::register(suite);
     directory::register(suite);
     kamailio::register(suite);
+    keys::register(suite);
     limits::register(suite);
     partners::register(suite);
     transports::register(suite);

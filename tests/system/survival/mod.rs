@@ -2,6 +2,7 @@
 
 pub mod dialogs;
 mod fixture;
+mod keys;
 mod kills;
 mod package;
 mod reloading;
@@ -12,6 +13,7 @@ mod storage;
 pub fn register(suite: &mut crate::Suite) {
     dialogs::register(suite);
     fixture::register(suite);
+    keys::register(suite);
     kills::register(suite);
     package::register(suite);
     reloading::register(suite);
