@@ -70,7 +70,7 @@ impl Daemon {
         let config = Arc::new(Config::load(arguments.clone())?);
         let metrics = telemetry::start(config.log)?;
         let lock = config.state_dir.as_deref().map(state::lock).transpose()?;
-        let listen = config.api_listen;
+        let listen = config.api.listen;
         let listener = TcpListener::bind(listen)
             .with_context(|| format!("api_listen: cannot listen on {listen}"))?;
         listener.set_nonblocking(true)?;
@@ -169,9 +169,13 @@ impl Daemon {
         let cluster = cluster.map(|warden| (warden, self.api_port));
         _ = self.router.send_replace(api::router(engine, self.metrics.clone(), config, cluster));
         if let Some(listener) = self.listener.take() {
-            info!("API listening on http://{}", listener.local_addr()?);
+            info!("API listening on {}://{}", self.config.api.scheme(), listener.local_addr()?);
             let listener = tokio::net::TcpListener::from_std(listener)?;
-            tokio::spawn(api::serve(listener, self.router.subscribe()));
+            tokio::spawn(api::serve(
+                listener,
+                self.router.subscribe(),
+                self.reloader.latest.subscribe(),
+            ));
         }
         Ok(())
     }

@@ -7,11 +7,13 @@ use std::sync::mpsc::{self, RecvTimeoutError, TryRecvError, TrySendError};
 use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use floorcast_core::Time;
 use floorcast_core::event::Event;
 use floorcast_dataplane::{DataPlane, now};
 use floorcast_store::{Journal, Waiter};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
+use schemars::JsonSchema;
 use serde::Serialize;
 use tokio::sync::{broadcast, oneshot};
 
@@ -32,7 +34,7 @@ const ABSTAIN: Duration = Duration::from_millis(10);
 type Command = Box<dyn FnOnce(&mut Node) -> Option<Waiter> + Send>;
 
 /// An event, and when it happened.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, JsonSchema)]
 pub struct Stamped {
     #[serde(flatten)]
     pub event: Event,
@@ -72,8 +74,8 @@ impl Bell {
 /// How other threads reach the arbiter.
 #[derive(Debug, Clone)]
 pub struct Engine {
-    /// `None` asks it to stop.
-    commands: mpsc::SyncSender<Option<Command>>,
+    /// Each with the time that it was given. `None` asks it to stop.
+    commands: mpsc::SyncSender<Option<(Command, Time)>>,
     bell: Bell,
     events: broadcast::WeakSender<Stamped>,
 }
@@ -163,18 +165,18 @@ impl Engine {
     }
 
     fn queue(&self, command: Command) -> Result<(), Unserved> {
-        self.commands.try_send(Some(command)).map(|()| self.bell.ring()).map_err(
-            |error| match error {
+        self.commands.try_send(Some((command, now()))).map(|()| self.bell.ring()).map_err(|error| {
+            match error {
                 TrySendError::Full(_) => Unserved::Busy,
                 TrySendError::Disconnected(_) => Unserved::Stopped,
-            },
-        )
+            }
+        })
     }
 }
 
 struct Arbiter {
     node: Node,
-    inbox: mpsc::Receiver<Option<Command>>,
+    inbox: mpsc::Receiver<Option<(Command, Time)>>,
     bell: Bell,
     events: broadcast::Sender<Stamped>,
 }
@@ -182,6 +184,8 @@ struct Arbiter {
 impl Arbiter {
     fn run(mut self) -> Node {
         let (mut signals, mut is_stopping) = (Vec::new(), false);
+        self.node.board().time_grants(telemetry::record_grant);
+        self.node.board().take_late_entries();
         while !is_stopping && self.node.is_healthy() {
             let mut is_busy = self.node.board().plane().poll(&mut signals);
             if !self.node.may_act() {
@@ -189,7 +193,8 @@ impl Arbiter {
                 is_stopping = self.abstain();
                 continue;
             }
-            for (leg, signal) in signals.drain(..) {
+            for (leg, signal, arrival) in signals.drain(..) {
+                self.node.board().note_arrival(arrival);
                 if let Err(fault) = self.node.board().handle_signal(leg, signal, now()) {
                     telemetry::count_malformed(fault);
                 }
@@ -198,10 +203,14 @@ impl Arbiter {
             self.node.exchange.advance(now());
             self.node.collect(&mut sip);
             for _ in 0..TURN {
-                let had_work = self.node.step();
+                let (began, had_work) = (now(), self.node.step());
                 self.node.collect(&mut sip);
+                waiters.extend(self.time_late_entries(began));
                 match self.inbox.try_recv() {
-                    Ok(Some(command)) => waiters.extend(command(&mut self.node)),
+                    Ok(Some((command, given))) => {
+                        let answer = command(&mut self.node);
+                        waiters.extend(self.time_late_entries(given).into_iter().chain(answer));
+                    }
                     Ok(None) | Err(TryRecvError::Disconnected) => is_stopping = true,
                     Err(TryRecvError::Empty) if had_work => {}
                     Err(TryRecvError::Empty) => break,
@@ -217,6 +226,12 @@ impl Arbiter {
             }
         }
         self.node
+    }
+
+    /// An entry is complete when it is stored, since its answer leaves only then.
+    fn time_late_entries(&mut self, asked: Time) -> Option<Waiter> {
+        let count = self.node.board().take_late_entries();
+        (count > 0).then(|| Box::new(move |_| telemetry::record_late_entries(count, asked)) as _)
     }
 
     /// Refuses all that has come, and waits a moment. Returns whether it is asked to stop.

@@ -13,11 +13,15 @@ use crate::engine::Engine;
 use crate::node::Node;
 
 /// The keys that take effect without a restart.
-const LIVE_KEYS: [&str; 10] = [
+const LIVE_KEYS: &[&str] = &[
     "calls",
     "users",
     "groups",
     "api_token_file",
+    "api_read_token_file",
+    "api_tls_cert",
+    "api_tls_key",
+    "api_max_rate",
     "allow_destination",
     "sip_trust",
     "sip_latch",
@@ -48,11 +52,13 @@ impl Reloader {
     async fn try_reload(&self, engine: Option<&Engine>) -> anyhow::Result<()> {
         let arguments = self.arguments.clone();
         let config = Arc::new(tokio::task::spawn_blocking(|| Config::load(arguments)).await??);
-        let listen = self.first.api_listen;
+        let listen = self.first.api.listen;
         ensure!(
-            listen.ip().is_loopback() || config.api_token.is_some(),
+            listen.ip().is_loopback() || config.api.token.is_some(),
             "the API still listens on {listen}, so it needs a token"
         );
+        let scheme = self.first.api.scheme();
+        ensure!(config.api.scheme() == scheme, "the API serves {scheme} until the next start");
         if let Some(engine) = engine {
             let config = config.clone();
             engine

@@ -1,29 +1,27 @@
 //! Logs and Prometheus metrics.
 
-use std::sync::OnceLock;
+mod histogram;
+mod readings;
+
+use std::collections::BTreeMap;
+use std::sync::{Mutex, OnceLock};
 
 use floorcast_core::event::Happening;
-use floorcast_dataplane::Counter;
-use metrics::{counter, describe_counter, describe_gauge, gauge};
+use metrics::{counter, describe_counter};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
+pub use self::histogram::{record_grant, record_late_entries};
+pub use self::readings::{Readings, read_process};
 use crate::config::{Log, LogFormat};
-use crate::engine::Board;
+
+/// The log's target for audit lines, which only the level `off` silences.
+pub const AUDIT: &str = "audit";
 
 static FORMAT: OnceLock<LogFormat> = OnceLock::new();
-
-const DROPPED: &str = "floorcast_dropped_total";
-
-/// Name, label, counters and help of each family that the data planes count.
-type Family = (&'static str, &'static str, &'static [(Counter, &'static str)], &'static str);
-const FAMILIES: [Family; 4] = [
-    ("floorcast_received_total", "kind", Counter::RECEIVED, "Packets accepted from clients."),
-    ("floorcast_sent_total", "kind", Counter::SENT, "Copies that a driver or socket took."),
-    ("floorcast_detours_total", "kind", Counter::DETOURS, "Packets that left the usual path."),
-    (DROPPED, "reason", Counter::DROPPED, "Packets and copies that were dropped."),
-];
+/// Floor messages that the arbiter could not read, by fault.
+static MALFORMED: Mutex<BTreeMap<&str, u64>> = Mutex::new(BTreeMap::new());
 
 /// Sends logs to standard error, and starts recording metrics.
 pub fn start(log: Log) -> anyhow::Result<PrometheusHandle> {
@@ -37,17 +35,15 @@ pub fn start(log: Log) -> anyhow::Result<PrometheusHandle> {
     };
     // rsipstack logs whole messages, with their credentials and keys.
     let filter = Targets::new().with_default(log.level).with_target("rsipstack", LevelFilter::OFF);
+    let audit = if log.level == LevelFilter::OFF { log.level } else { LevelFilter::INFO };
+    let filter = filter.with_target(AUDIT, audit);
     tracing_subscriber::registry().with(lines.with_filter(filter)).try_init()?;
 
     let handle = PrometheusBuilder::new().install_recorder()?;
-    for (name, _, _, help) in FAMILIES {
-        describe_counter!(name, help);
-    }
+    describe_counter!("floorcast_api_responses_total", "API responses sent, by status.");
     describe_counter!("floorcast_events_total", "Call and floor events.");
     describe_counter!("floorcast_sip_responses_total", "SIP responses sent, by status.");
     describe_counter!("floorcast_sip_dropped_total", "SIP messages and connections given up.");
-    describe_gauge!("floorcast_dataplane_info", "The data plane in use, and why.");
-    describe_gauge!("floorcast_records", "Records in use in each table of the plan.");
     Ok(handle)
 }
 
@@ -64,24 +60,18 @@ pub fn count_event(what: Happening) {
     counter!("floorcast_events_total", "event" => what.name()).increment(1);
 }
 
-pub fn count_malformed(fault: floorcast_wire::Error) {
-    counter!(DROPPED, "path" => "arbiter", "reason" => fault.label()).increment(1);
+pub fn count_response(status: u16) {
+    counter!("floorcast_api_responses_total", "status" => status.to_string()).increment(1);
 }
 
-/// Copies the data plane's own counts into the metrics.
-pub fn collect(board: &mut Board) {
-    let plane = board.plane();
-    let labels = [("dataplane", plane.kind().to_string()), ("reason", plane.reason().to_owned())];
-    gauge!("floorcast_dataplane_info", &labels).set(1);
-    for (table, records) in plane.occupancy() {
-        gauge!("floorcast_records", "table" => table).set(records as f64);
-    }
-    for side in plane.counts() {
-        for (name, key, counters, _) in FAMILIES {
-            for &(counter, label) in counters {
-                counter!(name, "path" => side.path.to_string(), key => label)
-                    .absolute(side.counts[counter as usize]);
-            }
-        }
-    }
+pub fn count_malformed(fault: floorcast_wire::Error) {
+    _ = MALFORMED.lock().map(|mut counts| *counts.entry(fault.label()).or_default() += 1);
+}
+
+/// Every metric, in Prometheus's text format. `readings` sets those that are read at each scrape;
+/// they are not kept, so that a node that has lost its post shows nothing stale.
+pub fn render(counted: &PrometheusHandle, readings: impl FnOnce()) -> String {
+    let fresh = PrometheusBuilder::new().build_recorder();
+    metrics::with_local_recorder(&fresh, readings);
+    counted.render() + &fresh.handle().render() + &histogram::render()
 }

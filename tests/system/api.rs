@@ -15,6 +15,7 @@ tests! {
     calls_and_legs_are_put_read_listed_and_deleted,
     a_wrong_body_names_its_field_and_changes_nothing,
     limits_are_named_when_they_refuse,
+    members_are_changed_one_at_a_time_and_lists_are_paged,
     a_dispatcher_grants_revokes_and_cancels_and_sees_it_happen,
     a_token_is_needed_if_there_is_one_and_browsers_are_kept_out_if_not,
 }
@@ -30,7 +31,7 @@ fn join(gateway: &Gateway, name: &str, settings: Value) -> anyhow::Result<Member
 }
 
 /// Sends a request as it is written, and returns the whole answer.
-fn raw(gateway: &Gateway, request_line: &str, headers: &str) -> anyhow::Result<String> {
+pub fn raw(gateway: &Gateway, request_line: &str, headers: &str) -> anyhow::Result<String> {
     let (mut stream, mut answer) = (TcpStream::connect(gateway.address)?, String::new());
     write!(stream, "{request_line} HTTP/1.1\r\nConnection: close\r\n{headers}\r\n\r\n")?;
     stream.read_to_string(&mut answer)?;
@@ -133,6 +134,40 @@ fn a_wrong_body_names_its_field_and_changes_nothing() -> Outcome {
         assert!(reply.body["detail"].as_str().unwrap().contains(complaint), "{reply:?}");
     }
     assert_eq!(everything()?, before);
+    Ok(())
+}
+
+fn members_are_changed_one_at_a_time_and_lists_are_paged() -> Outcome {
+    let gateway = start(&Namespace::default(), "")?;
+    gateway.put("/v1/groups/g", &json!({"id": "sip:g@test", "hang_time_ms": 7}))?;
+    let send = |method, id: &str, body: Value| {
+        gateway.send(method, &format!("/v1/groups/g/members/sip:{id}"), body)
+    };
+    std::thread::scope(|scope| {
+        for id in ["e@test", "b@test", "d@test", "a@test", "c@test"] {
+            scope.spawn(move || assert_eq!(send("PUT", id, json!({})).unwrap().status, 201));
+        }
+    });
+    assert_eq!(send("PUT", "b@test", json!({"priority": 9}))?.status, 200);
+    assert_eq!(send("PUT", "b@test", json!({"priority": 256}))?.body["field"], "priority");
+    assert_eq!(send("PUT", "b@test", json!({"user": "sip:x@test"}))?.body["field"], "user");
+    assert_eq!(send("GET", "b@TEST", json!({}))?.body["priority"], 9);
+    for status in [204, 404] {
+        assert_eq!(send("DELETE", "c@TEST", json!({}))?.status, status);
+    }
+    assert_eq!(gateway.get("/v1/groups/g")?["hang_time_ms"], 7);
+
+    let page = gateway.get("/v1/groups/g/members?limit=2")?;
+    assert_eq!([&page["members"][0]["user"], &page["next"]], ["sip:a@test", "sip:b@test"]);
+    let page = gateway.get("/v1/groups/g/members?limit=2&after=sip:b@test")?;
+    assert!(page["members"][1]["user"] == "sip:e@test" && page["next"].is_null(), "{page}");
+    for (name, number) in [("north", 1), ("south", 2)] {
+        let (multicast, tmgi) = (format!("239.1.0.{number}"), format!("00000{number}"));
+        let plan = json!({"areas": [7], "multicast": multicast, "tmgi": tmgi, "start_at": 9});
+        gateway.put(&format!("/v1/mbms/bearers/{name}"), &plan)?;
+    }
+    assert_eq!(gateway.get("/v1/mbms/bearers?limit=1")?["next"], "north");
+    assert_eq!(gateway.get("/v1/mbms/bearers?after=north")?["bearers"][0]["name"], "south");
     Ok(())
 }
 

@@ -13,6 +13,9 @@ mod conformance;
 mod decode;
 mod differential;
 mod mbms;
+mod monitoring;
+mod openapi;
+mod security;
 mod sip;
 mod startup;
 mod survival;
@@ -45,6 +48,8 @@ enum Need {
     /// What makes a package, and reads its unit.
     Packaging,
     Openssl,
+    Promtool,
+    OpenApiValidator,
     /// Kamailio, SIPp, baresip and OpenSSL.
     SipTools,
     Captures,
@@ -78,6 +83,8 @@ impl Need {
                 .map(|error| format!("{error:#}")),
             Self::Packaging => absent(&["dpkg-shlibdeps", "setpriv", "systemd-analyze", env!("CARGO")]),
             Self::Openssl => absent(&["openssl"]),
+            Self::Promtool => absent(&["promtool"]),
+            Self::OpenApiValidator => absent(&[&openapi::python()]),
             Self::SipTools => sip::missing_peer(),
             Self::VlanDevices => Namespace::new()
                 .and_then(|host| {
@@ -142,6 +149,8 @@ fn main() -> ExitCode {
         Need::SipTools,
         Need::Packaging,
         Need::Openssl,
+        Need::Promtool,
+        Need::OpenApiValidator,
         Need::Captures,
         Need::VlanDevices,
     ] {
@@ -163,6 +172,9 @@ fn main() -> ExitCode {
         differential::register,
         sip::register,
         mbms::register,
+        monitoring::register,
+        openapi::register,
+        security::register,
         startup::register,
         survival::register,
         trunks::register,

@@ -33,6 +33,8 @@ const TOOLS: &[(Need, &str, &str)] = &[
     (Need::Checkers, "etcd-client", "etcdctl"),
     (Need::Checkers, "nftables", "nft"),
     (Need::Checkers, "systemd", "systemd-analyze"),
+    (Need::Checkers, PROMETHEUS, "promtool"),
+    (Need::Checkers, "python3-venv", "/usr/lib/python3.11/ensurepip/__init__.py"),
     (Need::Packaging, "dpkg-dev", "dpkg-shlibdeps"),
     (Need::Packaging, "procps", "/bin/kill"),
     (Need::Checkers, KAMAILIO, "kamailio"),
@@ -43,6 +45,9 @@ const TOOLS: &[(Need, &str, &str)] = &[
 ];
 const RTPENGINE: &str = "rtpengine-daemon";
 const KAMAILIO: &str = "kamailio";
+const PROMETHEUS: &str = "prometheus";
+/// Debian has nothing that checks OpenAPI 3.1, so the tests look for this under the home directory.
+const VALIDATOR: (&str, &str) = (".cache/floorcast/openapi", "openapi-spec-validator==0.9.0");
 const APT: &str = "/usr/bin/apt-get";
 const LLVM: &str = "/usr/lib/llvm-22";
 const LINKER: &str =
@@ -107,7 +112,9 @@ pub fn install(needs: &[Need]) -> anyhow::Result<()> {
     if !packages.is_empty() {
         apt(&packages)?;
     }
-    for service in [RTPENGINE, KAMAILIO].into_iter().filter(|own| packages.contains(own)) {
+    for service in
+        [RTPENGINE, KAMAILIO, PROMETHEUS].into_iter().filter(|own| packages.contains(own))
+    {
         // The package starts a server on this host's network. The benchmark and tests run their own.
         _ = run(Command::new("systemctl").args(["disable", "--now", service]))
             .or_else(|_| run(Command::new("service").args([service, "stop"])));
@@ -119,7 +126,20 @@ pub fn install(needs: &[Need]) -> anyhow::Result<()> {
         let path = format!("{LLVM}/bin:{}", env::var("PATH").unwrap_or_default());
         run(cargo(LINKER).env("LLVM_PREFIX", LLVM).env("PATH", path))?;
     }
+    if needs.contains(&Need::Checkers) {
+        install_validator()?;
+    }
     Toolchain::find().map(drop).map_err(anyhow::Error::msg)
+}
+
+fn install_validator() -> anyhow::Result<()> {
+    let (place, package) = VALIDATOR;
+    let place = env::home_dir().unwrap_or_default().join(place);
+    if !place.join("bin/openapi-spec-validator").is_file() {
+        run(Command::new("python3").args(["-m", "venv"]).arg(&place))?;
+        run(Command::new(place.join("bin/pip")).args(["install", "--quiet", package]))?;
+    }
+    Ok(())
 }
 
 fn apt(packages: &[&str]) -> anyhow::Result<()> {

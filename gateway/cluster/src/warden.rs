@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use floorcast_core::Time;
 use floorcast_store::FORMAT;
 use ring::rand::{SystemRandom, generate};
+use schemars::JsonSchema;
 use serde::Serialize;
 use tracing::{info, warn};
 
@@ -25,7 +26,7 @@ const TICK: Duration = Duration::from_millis(100);
 pub struct Warden(Arc<Shared>);
 
 /// How the cluster looks from one node.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, JsonSchema)]
 pub struct Standing {
     /// This node.
     pub node: SocketAddr,

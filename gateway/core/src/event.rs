@@ -1,5 +1,6 @@
 //! What happened, for whoever follows the event stream.
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::floor::{Level, Rank};
@@ -7,7 +8,7 @@ use crate::trunk::TrunkState;
 use crate::value::{Name, Uri};
 
 /// Something that happened in a call.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, JsonSchema)]
 pub struct Event {
     /// What it was.
     #[serde(flatten)]
@@ -23,7 +24,7 @@ pub struct Event {
 }
 
 /// The kinds of event.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, JsonSchema)]
 #[serde(tag = "event", rename_all = "snake_case")]
 #[expect(missing_docs, reason = "each variant's text covers its fields")]
 pub enum Happening {
@@ -70,7 +71,7 @@ pub enum Happening {
 }
 
 /// Why a request left the queue.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Dequeued {
     /// Its sender withdrew it, or left.
@@ -82,7 +83,7 @@ pub enum Dequeued {
 }
 
 /// Why a burst ended.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Ending {
     /// The talker sent Floor Release.

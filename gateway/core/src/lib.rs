@@ -15,6 +15,7 @@ mod homes;
 mod id;
 pub mod ledger;
 pub mod plane;
+mod schema;
 pub mod spec;
 mod switchboard;
 mod time;
@@ -26,7 +27,7 @@ pub mod view;
 pub use error::Error;
 pub use homes::Homes;
 pub use id::Id;
-pub use switchboard::{Epoch, Limits, Put, Switchboard, Unrestored};
+pub use switchboard::{Asked, Epoch, Limits, Put, Switchboard, Unrestored};
 pub use time::{Clock, Stamp, Time};
 
 /// Identifies a call. Never reused.

@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use floorcast_wire::floor::{DenyCause, Indicator, Message};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::floor::{Hears, Rank};
@@ -235,7 +236,7 @@ pub struct Connection {
 }
 
 /// How a leg gets voice and the messages that go to an audience.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Delivery {
     /// In copies of its own.
@@ -245,7 +246,7 @@ pub enum Delivery {
 }
 
 /// What carries a listener's voice.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Path {
     /// XDP, TC or DPDK.

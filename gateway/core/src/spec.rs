@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -13,7 +14,7 @@ use crate::trunk::{Trunking, Upstream};
 use crate::value::{Bounded, Key, Name, Uri, object};
 
 /// A call.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object that describes a call")]
 pub struct CallSpec {
     /// The MCPTT group ID.
@@ -22,22 +23,22 @@ pub struct CallSpec {
     #[serde(default, deserialize_with = "object")]
     pub floor: Policy,
     /// Voice packets a second that one talker may send.
-    #[serde(default = "preset::<_, _, 400>")]
+    #[serde(default = "preset::<1, 100_000_000, 400>")]
     pub max_packet_rate: Bounded<1, 100_000_000>,
     /// Floor control and RTCP packets a second that one leg may send.
-    #[serde(default = "preset::<_, _, 200>")]
+    #[serde(default = "preset::<1, 100_000_000, 200>")]
     pub max_floor_rate: Bounded<1, 100_000_000>,
     /// The DSCP of voice and floor messages. The default is Expedited Forwarding.
-    #[serde(default = "preset::<_, _, 46>")]
+    #[serde(default = "preset::<0, 63, 46>")]
     pub dscp: Bounded<0, 63>,
     /// The DSCP of an emergency or imminent peril burst. The default is VOICE-ADMIT (RFC 5865).
-    #[serde(default = "preset::<_, _, 44>")]
+    #[serde(default = "preset::<0, 63, 44>")]
     pub emergency_dscp: Bounded<0, 63>,
     /// Voice is protected end to end, so its RTP header must not change.
     #[serde(default)]
     pub end_to_end_srtp: bool,
     /// The RTP clock of dynamic payload types, in hertz; it times the gaps of a continuous stream.
-    #[serde(default = "preset::<_, _, 16_000>")]
+    #[serde(default = "preset::<1000, 192_000, 16_000>")]
     pub clock_rate: Bounded<1000, 192_000>,
     /// The server that arbitrates, if this one does not.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -62,12 +63,13 @@ pub(crate) fn with_defaults<T: DeserializeOwned>(required: Value) -> T {
     serde_json::from_value(required).expect("the required fields are given, and were checked")
 }
 
+/// A field's default. Write the bounds out: the derived schema cannot infer them.
 pub(crate) fn preset<const MIN: u32, const MAX: u32, const VALUE: u32>() -> Bounded<MIN, MAX> {
     Bounded::clamped(VALUE)
 }
 
 /// One client's part in a call.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object that describes a leg")]
 pub struct LegSpec {
     /// The MCPTT ID.
@@ -85,7 +87,7 @@ pub struct LegSpec {
     #[serde(default)]
     pub inactive: bool,
     /// The highest priority it may ask for.
-    #[serde(default = "preset::<_, _, 0>")]
+    #[serde(default = "preset::<0, 255, 0>")]
     pub priority: Bounded<0, 255>,
     /// The highest level it may ask for.
     #[serde(default)]
@@ -126,7 +128,7 @@ pub struct LegSpec {
 }
 
 /// Which source addresses may take the place of a leg's signalled ones.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Latch {
     /// None.
@@ -139,7 +141,7 @@ pub enum Latch {
 }
 
 /// A leg's numbers for the call's codec and for DTMF.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct PayloadTypes {
     /// The speech codec's.

@@ -3,6 +3,7 @@
 use std::ops::Add;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Nanoseconds on the caller's monotonic clock. In the daemon that is `CLOCK_MONOTONIC`, which the
@@ -30,7 +31,18 @@ impl Add<Duration> for Time {
 /// Milliseconds since the Unix epoch. Unlike a [`Time`], it means the same after a reboot and on
 /// another host, so it is what records hold.
 #[derive(
-    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+    Debug,
+    Clone,
+    Copy,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    Deserialize,
+    JsonSchema,
 )]
 pub struct Stamp(pub u64);
 

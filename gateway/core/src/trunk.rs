@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use floorcast_wire::floor::Message;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
@@ -13,7 +14,7 @@ use crate::value::{Bounded, Name, Uri};
 pub const MOST_HOPS: usize = 8;
 
 /// The server that arbitrates a call, or relays it further up.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object with the upstream server's addresses")]
 pub struct Upstream {
     /// Where it sends and receives voice.
@@ -32,7 +33,7 @@ pub struct Upstream {
     #[serde(default)]
     pub local_fallback: bool,
     /// The silence after which the trunk counts as dead, at both ends.
-    #[serde(rename = "timeout_ms", default = "preset::<_, _, 3000>")]
+    #[serde(rename = "timeout_ms", default = "preset::<120, 60_000, 3000>")]
     pub timeout: Timeout,
     /// An adapter carries the floor messages, as values.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -43,7 +44,7 @@ pub struct Upstream {
 pub type Timeout = Bounded<120, 60_000>;
 
 /// The two forms of a partner system (TS 23.179, 10.9.1.4).
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Requests {
     /// Every one.
@@ -54,7 +55,7 @@ pub enum Requests {
 }
 
 /// Whether a leg stands for the users of another gateway.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Trunking {
     /// From its first heartbeat, if it is a peer.
@@ -69,7 +70,7 @@ pub enum Trunking {
 }
 
 /// How a trunk is doing.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum TrunkState {
     /// The far end has yet to be heard.

@@ -16,8 +16,11 @@ pub use crate::bearer::Tmgi;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct Bounded<const MIN: u32, const MAX: u32>(u32);
 
-/// Milliseconds, from `MIN` to eighteen hours: what the Duration field can count.
-pub type Millis<const MIN: u32> = Bounded<MIN, 65_535_000>;
+/// Eighteen hours: what the Duration field can count.
+pub const MOST_MS: u32 = 65_535_000;
+
+/// Milliseconds, from `MIN` to [`MOST_MS`].
+pub type Millis<const MIN: u32> = Bounded<MIN, MOST_MS>;
 
 impl<const MIN: u32, const MAX: u32> Bounded<MIN, MAX> {
     /// The allowed value nearest to `value`.

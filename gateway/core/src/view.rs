@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::floor::Rank;
@@ -11,7 +12,7 @@ use crate::trunk::TrunkState;
 use crate::value::{Name, Uri};
 
 /// A call.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, JsonSchema)]
 pub struct CallView {
     /// Its name.
     pub name: Name,
@@ -32,7 +33,7 @@ pub struct CallView {
 }
 
 /// The lower end of a trunk.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, JsonSchema)]
 pub struct TrunkView {
     /// The gateway's address for its voice.
     pub media: SocketAddr,
@@ -45,7 +46,7 @@ pub struct TrunkView {
 }
 
 /// The upper end of a trunk.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, JsonSchema)]
 pub struct TrunkLegView {
     /// The leg.
     pub leg: Name,
@@ -54,7 +55,7 @@ pub struct TrunkLegView {
 }
 
 /// Who talks and who waits.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, JsonSchema)]
 pub struct FloorView {
     /// The talkers, earliest first.
     pub talkers: Vec<Claim>,
@@ -63,7 +64,7 @@ pub struct FloorView {
 }
 
 /// A leg's hold on the floor, or its wait for it.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, JsonSchema)]
 pub struct Claim {
     /// The leg.
     pub leg: Name,
@@ -77,7 +78,7 @@ pub struct Claim {
 }
 
 /// A leg.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, JsonSchema)]
 pub struct LegView {
     /// Its name.
     pub name: Name,
@@ -102,7 +103,7 @@ pub struct LegView {
 }
 
 /// A call's place on a bearer.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, JsonSchema)]
 pub struct BearerView {
     /// Its name.
     pub name: Name,
@@ -120,7 +121,7 @@ pub struct BearerView {
 }
 
 /// How well a listener says it hears.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, JsonSchema)]
 pub struct ReceptionView {
     /// The share of packets lost since its previous report, from 0 to 1.
     pub fraction_lost: f64,

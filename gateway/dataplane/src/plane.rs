@@ -193,8 +193,8 @@ impl DataPlane {
         fast.chain([Side { path: Kind::Socket, counts: self.sockets.counts() }]).collect()
     }
 
-    /// How many records of each table are in use.
-    pub fn occupancy(&self) -> impl Iterator<Item = (&'static str, usize)> {
+    /// How many records of each table are in use, and how many it has.
+    pub fn occupancy(&self) -> impl Iterator<Item = (&'static str, (usize, usize))> {
         self.writer.occupancy().into_iter()
     }
 
@@ -210,9 +210,9 @@ impl DataPlane {
             .min()
     }
 
-    /// Does a bounded amount of work without blocking, and adds any news to `signals`. Returns
-    /// whether there was work, in which case there may be more.
-    pub fn poll(&mut self, signals: &mut Vec<(LegId, Signal)>) -> bool {
+    /// Does a bounded amount of work without blocking, and adds any news to `signals`, with the
+    /// time that it arrived. Returns whether there was work, in which case there may be more.
+    pub fn poll(&mut self, signals: &mut Vec<(LegId, Signal, Time)>) -> bool {
         if let Some(letter) = self.backlog.pop_front() {
             self.interpret(letter, signals);
             return true;
@@ -244,13 +244,17 @@ impl DataPlane {
     fn interpret(
         &mut self,
         Letter { report, datagram }: Letter,
-        signals: &mut Vec<(LegId, Signal)>,
+        signals: &mut Vec<(LegId, Signal, Time)>,
     ) {
-        let leg = LegId(report.leg_id);
+        let (leg, at) = (LegId(report.leg_id), Time(report.at));
         if report.unlatched != 0 {
             match self.writer.latch(&report, now()) {
                 Some(has_moved) => {
-                    signals.push((leg, if has_moved { Signal::Moved } else { Signal::Latched }));
+                    signals.push((
+                        leg,
+                        if has_moved { Signal::Moved } else { Signal::Latched },
+                        at,
+                    ));
                 }
                 None => return self.sockets.counters.add(Counter::UnknownSource, 1),
             }
@@ -260,13 +264,13 @@ impl DataPlane {
             News::Floor => Signal::Floor(datagram),
             News::Rtcp => Signal::Rtcp(datagram),
             News::Dtmf => Signal::Dtmf(datagram),
-            News::VoiceBegan => Signal::VoiceBegan(Time(report.at)),
+            News::VoiceBegan => Signal::VoiceBegan(at),
             News::VoiceMoved => return,
             News::StrayVoice => Signal::StrayVoice,
             News::DeniedTaken => Signal::Denied(DenyCause::FLOOR_TAKEN),
             News::DeniedReceiveOnly => Signal::Denied(DenyCause::RECEIVE_ONLY),
         };
-        signals.push((leg, signal));
+        signals.push((leg, signal, at));
     }
 
     fn send(&mut self, call: CallId, to: Recipients, payload: &[u8]) {

@@ -16,7 +16,7 @@ mod listeners;
 mod needs;
 mod plan;
 mod sessions;
-mod view;
+pub mod view;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
@@ -29,6 +29,7 @@ use floorcast_core::timers::Timers;
 use floorcast_core::value::{Name, Uri};
 use floorcast_core::{Stamp, Time};
 use floorcast_diameter::{Event, Failure, Mb2, Refusal, Rx, mb2, rx};
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use self::bearers::{Bearer, Life};
@@ -82,11 +83,13 @@ pub enum Output {
 }
 
 /// How a Diameter peer is doing.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
-struct Peer {
-    up: bool,
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, JsonSchema)]
+pub struct Peer {
+    /// The link to it is open.
+    pub up: bool,
     /// Why it is not.
     failure: Option<String>,
+    /// How often it has been seen to restart.
     restarts: u64,
 }
 

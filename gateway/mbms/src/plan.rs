@@ -7,8 +7,9 @@ use floorcast_core::Error;
 use floorcast_core::bearer::{Announcement, BearerSpec, Location, Tmgi};
 use floorcast_core::exchange::Format;
 use floorcast_core::spec::{CallSpec, PayloadTypes};
-use floorcast_core::value::{Bounded, Label, Millis, Uri};
+use floorcast_core::value::{Bounded, Label, MOST_MS, Millis, Uri};
 use floorcast_diameter::mb2::Qos;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// The pairs of ports that calls take in turn.
@@ -17,7 +18,7 @@ pub(crate) const SLOTS: u16 = 64;
 const CALL_BIT_RATE: u32 = 52_000;
 
 /// Where a bearer is broadcast, when, and for whom.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object that describes an MBMS bearer")]
 pub struct Plan {
     /// Its service area identities.
@@ -28,37 +29,37 @@ pub struct Plan {
     /// The group that it is sent to.
     pub multicast: IpAddr,
     /// The port of the general purpose subchannel. Calls take the 128 after the next.
-    #[serde(default = "preset::<_, _, 40_000>")]
+    #[serde(default = "preset::<1, 65_400, 40_000>")]
     pub port: Bounded<1, 65_400>,
     /// The MCPTT groups that it is for; by default all.
     pub groups: Option<BTreeSet<Uri>>,
     /// How many calls it carries at once.
-    #[serde(default = "preset::<_, _, 4>")]
+    #[serde(default = "preset::<1, 32, 4>")]
     pub max_calls: Bounded<1, 32>,
     /// It starts when one call has this many listeners there. With 0 it is pre-established.
-    #[serde(default = "preset::<_, _, 0>")]
+    #[serde(default = "preset::<0, 4_000_000, 0>")]
     pub start_at: Bounded<0, 4_000_000>,
     /// It stops when no call has this many; by default half of `start_at`, rounded up.
     pub stop_below: Option<Bounded<1, 4_000_000>>,
     /// How long that must last.
-    #[serde(default = "preset::<_, _, 30_000>")]
+    #[serde(default = "preset::<0, MOST_MS, 30_000>")]
     pub linger_ms: Millis<0>,
     /// How long a listener keeps unicast, to read a Map Group To Bearer and tune in.
-    #[serde(default = "preset::<_, _, 1000>")]
+    #[serde(default = "preset::<0, MOST_MS, 1000>")]
     pub overlap_ms: Millis<0>,
     /// It is announced to every client, wherever that is.
     #[serde(default)]
     pub announce_to_all: bool,
     /// The QoS class.
-    #[serde(default = "preset::<_, _, 65>")]
+    #[serde(default = "preset::<1, 255, 65>")]
     pub qci: Bounded<1, 255>,
     /// In bit/s; by default enough for `max_calls`.
     pub bit_rate: Option<Bounded<1, 1_000_000_000>>,
     /// The allocation and retention priority; 1 is the highest.
-    #[serde(default = "preset::<_, _, 8>")]
+    #[serde(default = "preset::<1, 15, 8>")]
     pub priority: Bounded<1, 15>,
     /// The same while it carries an emergency or imminent peril call.
-    #[serde(default = "preset::<_, _, 2>")]
+    #[serde(default = "preset::<1, 15, 2>")]
     pub emergency_priority: Bounded<1, 15>,
     /// The carrier to announce, as an EARFCN.
     pub frequency: Option<u32>,
@@ -68,7 +69,7 @@ pub struct Plan {
     /// Its parameters, as in `a=fmtp`.
     pub fmtp: Option<Label>,
     /// Its number.
-    #[serde(default = "preset::<_, _, 96>")]
+    #[serde(default = "preset::<0, 127, 96>")]
     pub payload_type: Bounded<0, 127>,
     /// For a bearer that is set up by other means than MB2-C.
     pub tmgi: Option<Tmgi>,

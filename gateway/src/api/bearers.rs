@@ -7,22 +7,24 @@ use floorcast_core::spec::BearerSpec;
 use floorcast_core::value::Name;
 use floorcast_core::view::BearerView;
 use floorcast_dataplane::now;
-use serde_json::{Value, json};
 
-use super::calls::{Answer, Page, act, change, command, status};
+use super::calls::{Answer, act, change, command, status};
 use super::extract::{Body, Path, Query};
+use super::page::{Page, page};
 use crate::engine::{Board, Engine};
+
+page!(BearerPage, bearers: BearerView);
 
 pub async fn list(
     State(engine): State<Engine>,
     Path(call): Path<Name>,
     Query(page): Query<Page>,
-) -> Answer<Json<Value>> {
+) -> Answer<Json<BearerPage>> {
     let list = move |board: &mut Board| {
         Ok(page.take(board.bearers(call.as_str(), &page.after)?, |bearer| &bearer.name))
     };
     let (bearers, next) = command(&engine, list).await?;
-    Ok(Json(json!({"bearers": bearers, "next": next})))
+    Ok(Json(BearerPage { bearers, next }))
 }
 
 pub async fn get(

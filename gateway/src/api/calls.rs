@@ -5,18 +5,20 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use floorcast_core::spec::{CallSpec, LegSpec};
 use floorcast_core::trunk::Trunking;
-use floorcast_core::value::{Bounded, Name};
+use floorcast_core::value::Name;
 use floorcast_core::view::{CallView, LegView};
 use floorcast_core::{Error, Put};
 use floorcast_dataplane::now;
-use serde::Deserialize;
-use serde_json::{Value, json};
 
 use super::Problem;
 use super::extract::{Body, Path, Query};
+use super::page::{Page, page};
 use crate::engine::{Board, Engine};
 
 const BY_SIGNALLING: &str = "only signalling can make an adapter's trunk";
+
+page!(CallPage, calls: CallView);
+page!(LegPage, legs: LegView);
 
 pub type Answer<T> = Result<T, Problem>;
 
@@ -44,29 +46,6 @@ pub async fn act<T: Send + 'static>(
     Ok(engine.act(|node| command(node.board())).await??)
 }
 
-/// Lists come in pages, so that none holds up the arbiter.
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Page {
-    #[serde(default)]
-    pub after: String,
-    pub limit: Option<Bounded<1, 1000>>,
-}
-
-impl Page {
-    /// This page's items, and the name to give as `after` for the next page, if there is one.
-    pub fn take<T>(
-        &self,
-        mut items: impl Iterator<Item = T>,
-        name: impl Fn(&T) -> &Name,
-    ) -> (Vec<T>, Option<Name>) {
-        let page: Vec<T> =
-            items.by_ref().take(self.limit.map_or(1000, Bounded::get) as usize).collect();
-        let next = items.next().and(page.last()).map(name).cloned();
-        (page, next)
-    }
-}
-
 pub fn status(put: Put) -> StatusCode {
     match put {
         Put::Created => StatusCode::CREATED,
@@ -77,11 +56,11 @@ pub fn status(put: Put) -> StatusCode {
 pub async fn list_calls(
     State(engine): State<Engine>,
     Query(page): Query<Page>,
-) -> Answer<Json<Value>> {
+) -> Answer<Json<CallPage>> {
     let (calls, next) = engine
         .ask(move |board| page.take(board.calls(&page.after, now()), |call| &call.name))
         .await?;
-    Ok(Json(json!({"calls": calls, "next": next})))
+    Ok(Json(CallPage { calls, next }))
 }
 
 pub async fn get_call(
@@ -121,12 +100,12 @@ pub async fn list_legs(
     State(engine): State<Engine>,
     Path(call): Path<Name>,
     Query(page): Query<Page>,
-) -> Answer<Json<Value>> {
+) -> Answer<Json<LegPage>> {
     let list = move |board: &mut Board| {
         Ok(page.take(board.legs(call.as_str(), &page.after)?, |leg| &leg.name))
     };
     let (legs, next) = command(&engine, list).await?;
-    Ok(Json(json!({"legs": legs, "next": next})))
+    Ok(Json(LegPage { legs, next }))
 }
 
 pub async fn get_leg(

@@ -2,11 +2,11 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use axum::Json;
 use axum::extract::{Request, State};
 use axum::http::{Method, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 use floorcast_cluster::{Standing, Warden};
 use floorcast_core::value::Name;
 use percent_encoding::percent_decode_str;
@@ -23,14 +23,14 @@ enum Subject {
     Directory,
 }
 
-pub async fn standing(warden: Option<Warden>) -> Answer<Json<Standing>> {
+pub async fn standing(Extension(warden): Extension<Option<Warden>>) -> Answer<Json<Standing>> {
     let alone = || Problem::new(StatusCode::NOT_FOUND, "this gateway is not in a cluster");
     Ok(Json(warden.ok_or_else(alone)?.standing()))
 }
 
-/// Every node's API is on the same port.
+/// Every node's API has the same scheme and port.
 pub async fn redirect(
-    State((engine, port)): State<(Engine, u16)>,
+    State((engine, scheme, port)): State<(Engine, &'static str, u16)>,
     request: Request,
     next: Next,
 ) -> Answer<Response> {
@@ -41,7 +41,7 @@ pub async fn redirect(
         return Ok(next.run(request).await);
     };
     let target = request.uri().path_and_query().map_or("/", |own| own.as_str());
-    let location = format!("http://{}{target}", SocketAddr::new(post, port));
+    let location = format!("{scheme}://{}{target}", SocketAddr::new(post, port));
     let why = Problem::new(StatusCode::TEMPORARY_REDIRECT, format!("ask {location}"));
     Ok(([(header::LOCATION, location)], why).into_response())
 }
@@ -50,6 +50,7 @@ fn subject(method: &Method, path: &str) -> Option<Subject> {
     let name = |text| percent_decode_str(text).decode_utf8().ok()?.parse().ok();
     match path.strip_prefix("/v1/")?.split('/').collect::<Vec<_>>()[..] {
         ["calls", call, ..] => name(call).map(Subject::Call),
+        ["groups", _, "members", ..] => (!method.is_safe()).then_some(Subject::Directory),
         ["groups", group, _, ..] => name(group).map(Subject::Group),
         ["users" | "groups", _] | ["import"] if !method.is_safe() => Some(Subject::Directory),
         _ => None,

@@ -3,25 +3,26 @@
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use floorcast_core::Error;
-use floorcast_core::directory::{Batch, Group, User};
+use floorcast_core::directory::{Batch, Group, Model, User};
 use floorcast_core::exchange::Exchange;
 use floorcast_core::floor::Level;
 use floorcast_core::value::Name;
+use floorcast_core::{Error, Id};
 use floorcast_dataplane::DataPlane;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
 use super::Problem;
-use super::calls::{Answer, Page};
+use super::calls::Answer;
 use super::extract::{Body, Path, Query, Text};
+use super::page::{Page, page};
 use crate::engine::Engine;
 use crate::import::{Import, Kind, Plan};
 
 /// Room for a group of 100,000, or for a file with as many users.
 const LARGEST_LIST: usize = 16 << 20;
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 pub struct UserView {
     name: Name,
     #[serde(flatten)]
@@ -30,7 +31,7 @@ pub struct UserView {
     affiliated: Vec<Name>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 pub struct GroupView {
     name: Name,
     #[serde(flatten)]
@@ -42,10 +43,31 @@ pub struct GroupView {
     alerts: Vec<Name>,
     affiliated: Vec<Name>,
     /// Members for whom there is no user.
-    unknown_members: Vec<floorcast_core::Id>,
+    unknown_members: Vec<Id>,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct GroupSummary {
+    name: Name,
+    id: Id,
+    model: Model,
+    enabled: bool,
+    regroups: Vec<Id>,
+    member_count: usize,
+    level: Level,
+}
+
+/// How many entries an import has made or changed.
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct Imported {
+    users: usize,
+    groups: usize,
+}
+
+page!(UserPage, users: UserView);
+page!(GroupPage, groups: GroupSummary);
+
+#[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Hint {
     kind: Option<Kind>,
@@ -89,7 +111,7 @@ fn view_group(exchange: &Exchange<DataPlane>, name: &Name) -> Result<GroupView, 
     })
 }
 
-fn status(is_new: bool) -> StatusCode {
+pub fn status(is_new: bool) -> StatusCode {
     if is_new { StatusCode::CREATED } else { StatusCode::OK }
 }
 
@@ -101,7 +123,7 @@ async fn provision(engine: Engine, batch: Batch) -> Answer<StatusCode> {
 pub async fn list_users(
     State(engine): State<Engine>,
     Query(page): Query<Page>,
-) -> Answer<Json<Value>> {
+) -> Answer<Json<UserPage>> {
     let (users, next) = (engine.consult(move |node| {
         let names = node.exchange.directory().users(&page.after);
         page.take(names.filter_map(|(name, _)| view_user(&node.exchange, name).ok()), |user| {
@@ -109,7 +131,7 @@ pub async fn list_users(
         })
     }))
     .await?;
-    Ok(Json(json!({"users": users, "next": next})))
+    Ok(Json(UserPage { users, next }))
 }
 
 pub async fn get_user(
@@ -144,21 +166,23 @@ pub async fn delete_user(
 pub async fn list_groups(
     State(engine): State<Engine>,
     Query(page): Query<Page>,
-) -> Answer<Json<Value>> {
+) -> Answer<Json<GroupPage>> {
     let (groups, next) = (engine.consult(move |node| {
         let exchange = &node.exchange;
-        let (groups, next) = page.take(exchange.directory().groups(&page.after), |(name, _)| name);
-        let summary = |(name, group): (&Name, &Group)| {
-            json!({
-                "name": name, "id": group.id, "model": group.model, "enabled": group.enabled,
-                "regroups": group.regroups, "member_count": group.members.len(),
-                "level": exchange.condition(exchange.directory().serving(name)).0,
-            })
+        let (groups, next) = page.take(exchange.directory().groups(&page.after), |(name, _)| *name);
+        let summary = |(name, group): (&Name, &Group)| GroupSummary {
+            name: name.clone(),
+            id: group.id.clone(),
+            model: group.model,
+            enabled: group.enabled,
+            regroups: group.regroups.clone(),
+            member_count: group.members.len(),
+            level: exchange.condition(exchange.directory().serving(name)).0,
         };
         (groups.into_iter().map(summary).collect::<Vec<_>>(), next)
     }))
     .await?;
-    Ok(Json(json!({"groups": groups, "next": next})))
+    Ok(Json(GroupPage { groups, next }))
 }
 
 pub async fn get_group(
@@ -193,14 +217,14 @@ pub async fn import(
     State(engine): State<Engine>,
     Query(hint): Query<Hint>,
     Text(text): Text<LARGEST_LIST>,
-) -> Answer<Json<Value>> {
+) -> Answer<Json<Imported>> {
     let refused = |why| {
         Problem::new(StatusCode::UNPROCESSABLE_ENTITY, format!("{why}; nothing was imported"))
     };
     let import = Import::read(&text, hint.kind).map_err(refused)?;
     let counts = engine.change(|node| {
         let Plan { batch, places } = import.plan(node.exchange.directory())?;
-        let counts = json!({"users": batch.users.len(), "groups": batch.groups.len()});
+        let counts = Imported { users: batch.users.len(), groups: batch.groups.len() };
         node.exchange.provision(batch).map(|()| counts).map_err(|fault| places.blame(&fault))
     });
     counts.await?.map(Json).map_err(refused)

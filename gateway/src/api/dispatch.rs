@@ -7,12 +7,19 @@ use floorcast_core::Error;
 use floorcast_core::exchange::Exchange;
 use floorcast_core::value::Name;
 use floorcast_dataplane::DataPlane;
-use serde_json::{Value, json};
+use schemars::JsonSchema;
+use serde::Serialize;
 
 use super::calls::Answer;
 use super::directory::missing;
 use super::extract::Path;
 use crate::engine::Engine;
+
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct Affiliation {
+    user: Name,
+    group: Name,
+}
 
 fn find(exchange: &Exchange<DataPlane>, user: Option<&Name>, group: &Name) -> Result<(), Error> {
     let directory = exchange.directory();
@@ -35,12 +42,12 @@ async fn set_affiliation(engine: Engine, user: Name, group: Name, on: bool) -> A
 pub async fn get_affiliation(
     State(engine): State<Engine>,
     Path((user, group)): Path<(Name, Name)>,
-) -> Answer<Json<Value>> {
+) -> Answer<Json<Affiliation>> {
     let look = engine.consult(move |node| {
         find(&node.exchange, Some(&user), &group)?;
         let is_affiliated = node.exchange.affiliations_of(&user).any(|own| *own == group);
         is_affiliated
-            .then(|| json!({"user": user, "group": group}))
+            .then(|| Affiliation { user, group: group.clone() })
             .ok_or_else(|| missing("affiliation", &group))
     });
     Ok(Json(look.await??))
@@ -49,8 +56,8 @@ pub async fn get_affiliation(
 pub async fn affiliate(
     State(engine): State<Engine>,
     Path((user, group)): Path<(Name, Name)>,
-) -> Answer<Json<Value>> {
-    let answer = json!({"user": user, "group": group});
+) -> Answer<Json<Affiliation>> {
+    let answer = Affiliation { user: user.clone(), group: group.clone() };
     set_affiliation(engine, user, group, true).await.map(|()| Json(answer))
 }
 

@@ -39,6 +39,23 @@ fn malformed(why: String) -> Problem {
     Problem::new(StatusCode::BAD_REQUEST, why)
 }
 
+/// Reads JSON, and blames the field that is wrong.
+pub fn read<'a, T: DeserializeOwned>(
+    json: impl serde::Deserializer<'a, Error = serde_json::Error>,
+) -> Result<T, Problem> {
+    serde_path_to_error::deserialize(json).map_err(|error| {
+        if !error.inner().is_data() {
+            return malformed(error.to_string());
+        }
+        let problem = Problem::new(StatusCode::UNPROCESSABLE_ENTITY, &error);
+        if error.path().iter().len() == 0 {
+            problem
+        } else {
+            problem.in_field(error.path().to_string())
+        }
+    })
+}
+
 impl<T: DeserializeOwned, S: Send + Sync, const MOST: usize> FromRequest<S> for Body<T, MOST> {
     type Rejection = Problem;
 
@@ -50,19 +67,7 @@ impl<T: DeserializeOwned, S: Send + Sync, const MOST: usize> FromRequest<S> for 
             Some(_) => return Err(malformed("the body must be a JSON object".into())),
         };
         let mut reader = serde_json::Deserializer::from_str(json);
-        let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| {
-            let status = if error.inner().is_data() {
-                StatusCode::UNPROCESSABLE_ENTITY
-            } else {
-                StatusCode::BAD_REQUEST
-            };
-            let problem = Problem::new(status, &error);
-            if error.path().iter().len() == 0 || !error.inner().is_data() {
-                problem
-            } else {
-                problem.in_field(error.path().to_string())
-            }
-        })?;
+        let value = read(&mut reader)?;
         reader.end().map_err(|error| malformed(error.to_string()))?;
         Ok(Self(value))
     }

@@ -9,13 +9,14 @@ use floorcast_core::value::{Bounded, Name};
 use floorcast_core::view::FloorView;
 use floorcast_dataplane::now;
 use floorcast_wire::floor::RevokeCause;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::calls::{self, Answer, command};
 use super::extract::{Body, Path};
 use crate::engine::{Board, Engine};
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Request {
     leg: Name,
@@ -24,7 +25,7 @@ pub struct Request {
     level: Level,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Revoke {
     leg: Option<Name>,
@@ -33,7 +34,7 @@ pub struct Revoke {
     immediate: bool,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Cancel {
     leg: Option<Name>,

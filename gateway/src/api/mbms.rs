@@ -1,47 +1,61 @@
 //! Managed MBMS bearers, what clients say of themselves, and Rx sessions.
 
+use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use axum::routing::{get, post, put};
-use axum::{Json, Router};
 use floorcast_core::Error;
 use floorcast_core::bearer::{Location, Reporting};
-use floorcast_core::value::{Bounded, Name, Uri};
+use floorcast_core::value::{Name, Uri};
 use floorcast_dataplane::DataPlane;
+use floorcast_mbms::view::{ClientView, ManagedBearer, RxSession, Whereabouts};
 use floorcast_mbms::{Desk, Plan};
-use serde_json::{Value, json};
 
-use super::calls::{Answer, Page, status};
+use super::calls::{Answer, status};
 use super::extract::{Body, Path, Query};
+use super::page::{Page, page};
+use super::routes::Routes;
 use crate::engine::{Engine, Unserved};
 use crate::node::Node;
 
-type Shown = Answer<Json<Value>>;
+type Shown<T = ClientView> = Answer<Json<T>>;
 
-pub fn routes() -> Router<Engine> {
-    Router::new()
-        .route("/v1/mbms/bearers", get(list_bearers))
-        .route("/v1/mbms/bearers/{bearer}", get(get_bearer).put(put_bearer).delete(delete_bearer))
-        .route("/v1/mbms/clients", get(list_clients))
-        .route("/v1/mbms/clients/{id}", get(get_client).delete(delete_client))
-        .route(
-            "/v1/mbms/clients/{id}/location",
-            get(get_client).put(put_location).delete(delete_location),
-        )
-        .route("/v1/mbms/clients/{id}/location/request", post(request_location))
-        .route(
-            "/v1/mbms/clients/{id}/reporting",
-            get(get_client).put(put_reporting).delete(delete_reporting),
-        )
-        .route("/v1/mbms/clients/{id}/listening/{bearer}", put(listen).delete(stop_listening))
-        .route("/v1/calls/{call}/legs/{leg}/rx", get(get_session))
+page!(ManagedBearerPage, bearers: ManagedBearer);
+page!(ClientPage, clients: Whereabouts, by Uri);
+
+#[rustfmt::skip]
+pub fn routes(routes: Routes) -> Routes {
+    routes
+        .get("/v1/mbms/bearers", list_bearers, "List the managed bearers")
+        .get("/v1/mbms/bearers/{bearer}", get_bearer, "Show a managed bearer")
+        .put("/v1/mbms/bearers/{bearer}", put_bearer, "Declare a managed bearer, or replace its settings")
+        .delete("/v1/mbms/bearers/{bearer}", delete_bearer, "Stop and remove a managed bearer")
+        .get("/v1/mbms/clients", list_clients, "List the clients, and where they are")
+        .get("/v1/mbms/clients/{id}", get_client, "Show a client")
+        .delete("/v1/mbms/clients/{id}", delete_client, "Forget a client")
+        .get("/v1/mbms/clients/{id}/location", get_client, "Show a client, with its location")
+        .put("/v1/mbms/clients/{id}/location", put_location, "Say where a client is")
+        .delete("/v1/mbms/clients/{id}/location", delete_location, "Forget where a client is")
+        .post("/v1/mbms/clients/{id}/location/request", request_location, "Ask a client where it is")
+        .get("/v1/mbms/clients/{id}/reporting", get_client, "Show a client, with when it reports")
+        .put("/v1/mbms/clients/{id}/reporting", put_reporting, "Set when a client reports its location")
+        .delete("/v1/mbms/clients/{id}/reporting", delete_reporting, "Return a client to the usual reporting")
+        .put("/v1/mbms/clients/{id}/listening/{bearer}", listen, "Say that a client receives a bearer")
+        .delete("/v1/mbms/clients/{id}/listening/{bearer}", stop_listening, "Say that a client has lost a bearer")
+        .get("/v1/calls/{call}/legs/{leg}/rx", get_session, "Show a leg's Rx session")
 }
 
-async fn list_bearers(State(engine): State<Engine>) -> Shown {
-    Ok(Json(json!({"bearers": engine.consult(|node| node.mbms.control.view_bearers()).await?})))
+async fn list_bearers(
+    State(engine): State<Engine>,
+    Query(page): Query<Page>,
+) -> Shown<ManagedBearerPage> {
+    let list = move |node: &mut Node| {
+        page.take(node.mbms.control.view_bearers(&page.after), |bearer| &bearer.name)
+    };
+    let (bearers, next) = engine.consult(list).await?;
+    Ok(Json(ManagedBearerPage { bearers, next }))
 }
 
-async fn get_bearer(State(engine): State<Engine>, Path(name): Path<Name>) -> Shown {
+async fn get_bearer(State(engine): State<Engine>, Path(name): Path<Name>) -> Shown<ManagedBearer> {
     Ok(Json(engine.consult(move |node| node.mbms.control.view_bearer(&name)).await??))
 }
 
@@ -49,7 +63,7 @@ async fn put_bearer(
     State(engine): State<Engine>,
     Path(name): Path<Name>,
     Body(plan): Body<Plan>,
-) -> Answer<(StatusCode, Json<Value>)> {
+) -> Answer<(StatusCode, Json<ManagedBearer>)> {
     let put = engine.change(move |node| {
         let put = node.mbms.desk(&mut node.exchange).put_bearer(&name, plan)?;
         node.mbms.control.view_bearer(&name).map(|view| (status(put), Json(view)))
@@ -62,15 +76,12 @@ async fn delete_bearer(State(engine): State<Engine>, Path(name): Path<Name>) -> 
     Ok(StatusCode::NO_CONTENT)
 }
 
-async fn list_clients(State(engine): State<Engine>, Query(page): Query<Page>) -> Shown {
+async fn list_clients(State(engine): State<Engine>, Query(page): Query<Page>) -> Shown<ClientPage> {
     let list = engine.consult(move |node| {
         let control = &node.mbms.control;
-        let mut all = control.clients(&page.after);
-        let ids: Vec<_> =
-            all.by_ref().take(page.limit.map_or(1000, Bounded::get) as usize).collect();
-        let next = all.next().and(ids.last());
-        let clients: Vec<_> = ids.iter().map(|id| control.view_location(id)).collect();
-        json!({"clients": clients, "next": next})
+        let all = control.clients(&page.after).map(|id| control.view_location(id));
+        let (clients, next) = page.take(all, |client| &client.id);
+        ClientPage { clients, next }
     });
     Ok(Json(list.await?))
 }
@@ -115,7 +126,7 @@ async fn delete_location(State(engine): State<Engine>, Path(id): Path<Uri>) -> A
 async fn request_location(
     State(engine): State<Engine>,
     Path(id): Path<Uri>,
-) -> Answer<(StatusCode, Json<Value>)> {
+) -> Answer<(StatusCode, Json<ClientView>)> {
     Ok((StatusCode::ACCEPTED, edit(engine, id, |desk, id| desk.request_location(id)).await?))
 }
 
@@ -151,6 +162,9 @@ async fn stop_listening(
     Ok(StatusCode::NO_CONTENT)
 }
 
-async fn get_session(State(engine): State<Engine>, Path((call, leg)): Path<(Name, Name)>) -> Shown {
+async fn get_session(
+    State(engine): State<Engine>,
+    Path((call, leg)): Path<(Name, Name)>,
+) -> Shown<RxSession> {
     Ok(Json(engine.consult(move |node| node.mbms.control.view_session(&call, &leg)).await??))
 }

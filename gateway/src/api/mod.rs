@@ -1,5 +1,6 @@
 //! The HTTP API: an adapter from JSON to the switchboard's commands.
 
+mod audit;
 mod bearers;
 mod calls;
 mod cluster;
@@ -11,7 +12,14 @@ mod extract;
 mod floor;
 mod guard;
 mod mbms;
+mod members;
+mod metrics;
+mod openapi;
+mod operation;
+mod page;
 mod problem;
+mod rate;
+mod routes;
 mod server;
 mod status;
 
@@ -20,15 +28,69 @@ use axum::extract::Request;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::Response;
-use axum::routing::{delete, get, post};
-use axum::{Router, middleware};
+use axum::{Extension, Router, middleware};
 use floorcast_cluster::Warden;
 use metrics_exporter_prometheus::PrometheusHandle;
 
 use self::problem::Problem;
+use self::routes::Routes;
 pub use self::server::serve;
 use crate::config::Live;
 use crate::engine::Engine;
+
+/// Every route. The router and the OpenAPI document both come from here; the document takes the
+/// parameters, body and answer from the handler's signature.
+#[rustfmt::skip]
+fn routes() -> Routes {
+    Routes::default()
+        .get("/readyz", status::ready, "Answer 200 while the gateway takes new calls")
+        .get("/metrics", metrics::scrape, "Give the Prometheus metrics")
+        .get("/openapi.json", openapi::document, "Give this document")
+        .get("/v1/status", status::status, "Show how the gateway is doing")
+        .get("/v1/cluster", cluster::standing, "Show this node's standing, and who holds each post")
+        .get("/v1/drain", drain::show, "Show whether the gateway is draining")
+        .put("/v1/drain", drain::start, "Refuse new calls")
+        .delete("/v1/drain", drain::stop, "Take new calls again")
+        .get("/v1/events", events::follow, "Follow call and floor events")
+
+        .get("/v1/calls", calls::list_calls, "List the calls")
+        .get("/v1/calls/{call}", calls::get_call, "Show a call")
+        .put("/v1/calls/{call}", calls::put_call, "Make a call, or replace its settings")
+        .delete("/v1/calls/{call}", calls::delete_call, "End a call")
+        .get("/v1/calls/{call}/legs", calls::list_legs, "List a call's legs")
+        .get("/v1/calls/{call}/legs/{leg}", calls::get_leg, "Show a leg")
+        .put("/v1/calls/{call}/legs/{leg}", calls::put_leg, "Add a leg, or replace its settings")
+        .delete("/v1/calls/{call}/legs/{leg}", calls::delete_leg, "Remove a leg")
+        .get("/v1/calls/{call}/bearers", bearers::list, "List a call's bearers")
+        .get("/v1/calls/{call}/bearers/{bearer}", bearers::get, "Show a call's bearer")
+        .put("/v1/calls/{call}/bearers/{bearer}", bearers::put, "Put a call on a bearer")
+        .delete("/v1/calls/{call}/bearers/{bearer}", bearers::delete, "Take a call off a bearer")
+        .get("/v1/calls/{call}/floor", floor::show, "Show who talks and who waits")
+        .post("/v1/calls/{call}/floor/request", floor::request, "Ask for the floor for a leg")
+        .post("/v1/calls/{call}/floor/revoke", floor::revoke, "Take the floor from a leg, or from all")
+        .post("/v1/calls/{call}/floor/cancel", floor::cancel, "Take a request out of the queue, or all")
+
+        .get("/v1/users", directory::list_users, "List the users")
+        .get("/v1/users/{user}", directory::get_user, "Show a user")
+        .put("/v1/users/{user}", directory::put_user, "Add or replace a user")
+        .delete("/v1/users/{user}", directory::delete_user, "Remove a user")
+        .get("/v1/users/{user}/affiliations/{group}", dispatch::get_affiliation, "Show an affiliation")
+        .put("/v1/users/{user}/affiliations/{group}", dispatch::affiliate, "Affiliate a user to a group")
+        .delete("/v1/users/{user}/affiliations/{group}", dispatch::deaffiliate, "End an affiliation")
+        .get("/v1/groups", directory::list_groups, "List the groups, without their members")
+        .get("/v1/groups/{group}", directory::get_group, "Show a group")
+        .put("/v1/groups/{group}", directory::put_group, "Add or replace a group")
+        .delete("/v1/groups/{group}", directory::delete_group, "Remove a group")
+        .get("/v1/groups/{group}/members", members::list, "List a group's members")
+        .get("/v1/groups/{group}/members/{user}", members::get, "Show a member, by MCPTT ID")
+        .put("/v1/groups/{group}/members/{user}", members::put, "Add a member, or replace its settings")
+        .delete("/v1/groups/{group}/members/{user}", members::delete, "Remove a member")
+        .delete("/v1/groups/{group}/condition", dispatch::cancel_condition, "Cancel an emergency or imminent peril")
+        .delete("/v1/groups/{group}/alerts/{user}", dispatch::cancel_alert, "Cancel an emergency alert")
+        .post("/v1/import", directory::import, "Import users, groups or members, from CSV or JSON")
+
+        .with(mbms::routes)
+}
 
 /// In a cluster it needs the warden, and the port that the API has on every node.
 pub fn router(
@@ -38,60 +100,18 @@ pub fn router(
     cluster: Option<(Warden, u16)>,
 ) -> Router {
     let (warden, port) = cluster.unzip();
-    let mut routes = Router::new()
-        .route("/readyz", get(status::ready))
-        .route("/metrics", get(move |engine| status::metrics(engine, metrics)))
-        .route("/v1/status", get(status::status))
-        .route("/v1/cluster", get(move || cluster::standing(warden)))
-        .route("/v1/drain", get(drain::show).put(drain::start).delete(drain::stop))
-        .route("/v1/events", get(events::follow))
-        .route("/v1/calls", get(calls::list_calls))
-        .route(
-            "/v1/calls/{call}",
-            get(calls::get_call).put(calls::put_call).delete(calls::delete_call),
-        )
-        .route("/v1/calls/{call}/legs", get(calls::list_legs))
-        .route(
-            "/v1/calls/{call}/legs/{leg}",
-            get(calls::get_leg).put(calls::put_leg).delete(calls::delete_leg),
-        )
-        .route("/v1/calls/{call}/bearers", get(bearers::list))
-        .route(
-            "/v1/calls/{call}/bearers/{bearer}",
-            get(bearers::get).put(bearers::put).delete(bearers::delete),
-        )
-        .route("/v1/calls/{call}/floor", get(floor::show))
-        .route("/v1/calls/{call}/floor/request", post(floor::request))
-        .route("/v1/calls/{call}/floor/revoke", post(floor::revoke))
-        .route("/v1/calls/{call}/floor/cancel", post(floor::cancel))
-        .route("/v1/users", get(directory::list_users))
-        .route(
-            "/v1/users/{user}",
-            get(directory::get_user).put(directory::put_user).delete(directory::delete_user),
-        )
-        .route(
-            "/v1/users/{user}/affiliations/{group}",
-            get(dispatch::get_affiliation).put(dispatch::affiliate).delete(dispatch::deaffiliate),
-        )
-        .route("/v1/groups", get(directory::list_groups))
-        .route(
-            "/v1/groups/{group}",
-            get(directory::get_group).put(directory::put_group).delete(directory::delete_group),
-        )
-        .route("/v1/groups/{group}/condition", delete(dispatch::cancel_condition))
-        .route("/v1/groups/{group}/alerts/{user}", delete(dispatch::cancel_alert))
-        .route("/v1/import", post(directory::import))
-        .merge(mbms::routes())
+    let mut routes = (routes().into_router())
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))
         .method_not_allowed_fallback(async || {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, "the route has no such method")
         });
     if let Some(port) = port {
-        routes =
-            routes.layer(middleware::from_fn_with_state((engine.clone(), port), cluster::redirect));
+        let state = (engine.clone(), config.borrow().api.scheme(), port);
+        routes = routes.layer(middleware::from_fn_with_state(state, cluster::redirect));
     }
     routes
-        .layer(middleware::from_fn_with_state(config, guard::admit))
+        .layer((Extension(metrics), Extension(warden)))
+        .layer(middleware::from_fn_with_state(guard::Guard::new(config), guard::admit))
         .layer(middleware::from_fn(close_after_refusal))
         .with_state(engine)
 }

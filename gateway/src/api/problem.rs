@@ -4,6 +4,7 @@ use axum::Json;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use floorcast_core::Error;
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::engine::Unserved;
@@ -16,8 +17,10 @@ pub struct Problem {
     limit: Option<&'static str>,
 }
 
-#[derive(Serialize)]
-struct Body {
+/// An error (RFC 9457).
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Problem")]
+pub struct Body {
     r#type: &'static str,
     title: Option<&'static str>,
     status: u16,

@@ -75,7 +75,10 @@ impl Action {
             let parser = clap::builder::NonEmptyStringValueParser::new();
             Arg::new(id).value_name(id.to_uppercase()).required(id == name).value_parser(parser)
         };
-        let named = self.places().map(|name| word(name).help(format!("The {name}'s name")));
+        let named = self.places().map(|name| {
+            let known_by = if name == "member" { "MCPTT ID" } else { "name" };
+            word(name).help(format!("The {name}'s {known_by}"))
+        });
         let given = self
             .body
             .into_iter()

@@ -13,7 +13,7 @@ pub const NOUNS: &[(&str, &str)] = &[
     ("bearer", "List, show, add and remove a call's MBMS bearers"),
     ("user", "List, show, add and remove users"),
     ("group", "List, show, add and remove groups, and cancel their emergencies"),
-    ("member", "List, add and remove a group's members"),
+    ("member", "List, show, add and remove a group's members"),
 ];
 
 const CALL: &str = "/v1/calls/{call}";
@@ -21,6 +21,7 @@ const LEG: &str = "/v1/calls/{call}/legs/{leg}";
 const BEARER: &str = "/v1/calls/{call}/bearers/{bearer}";
 const USER: &str = "/v1/users/{user}";
 const GROUP: &str = "/v1/groups/{group}";
+const MEMBER: &str = "/v1/groups/{group}/members/{member}";
 const AFFILIATION: &str = "/v1/users/{user}/affiliations/{group}";
 
 #[rustfmt::skip]
@@ -62,10 +63,9 @@ pub static ACTIONS: &[Action] = &[
 
     Action::new("member list", "GET", GROUP, "List a group's members")
         .shown(List("members", &["user", "priority", "type participant_type", "receive_only", "required"])),
-    Action::new("member add", "POST", GROUP, "Add a member by MCPTT ID, or replace its settings")
-        .taking(&["user"]).special(std::convert::identity, special::add_member),
-    Action::new("member remove", "PUT", GROUP, "Remove a member by MCPTT ID")
-        .special(special::member_argument, special::remove_member),
+    Action::new("member show", "GET", MEMBER, "Show a member"),
+    Action::new("member add", "PUT", MEMBER, "Add a member, or replace its settings").taking(&[]),
+    Action::new("member remove", "DELETE", MEMBER, "Remove a member"),
 
     Action::new("affiliate", "PUT", AFFILIATION, "Affiliate a user to a group"),
     Action::new("deaffiliate", "DELETE", AFFILIATION, "End a user's affiliation to a group"),

@@ -27,8 +27,6 @@ draining or standing by) and 8 (the wait ran out).";
 enum Failure {
     #[error("{0}")]
     Usage(String),
-    #[error("{0}")]
-    Absent(String),
     #[error("it exists already; --replace puts these settings in place of all that it has")]
     Exists,
     #[error("{0} call(s) have not ended, and the gateway goes on draining")]
@@ -64,7 +62,7 @@ fn exit_code(error: &anyhow::Error) -> u8 {
     match (error.downcast_ref::<Failure>(), status) {
         (Some(Failure::Usage(_)), _) => 2,
         _ if error.is::<Unreachable>() => 3,
-        (Some(Failure::Absent(_)), _) | (_, Some(404)) => 4,
+        (_, Some(404)) => 4,
         (_, Some(401 | 403)) => 6,
         (_, Some(307 | 429 | 500..)) => 7,
         (Some(Failure::Exists), _) | (_, Some(_)) => 5,

@@ -5,41 +5,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use clap::{Arg, Command, value_parser};
-use floorcast_core::Id;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::action::{Invocation, escaped, switch};
 use super::{Failure, fields, view};
 
 const DRAIN_POLL: Duration = Duration::from_millis(200);
-/// What a group is shown with, beside its settings.
-const GROUP_STATE: [&str; 7] =
-    ["name", "regrouped_into", "level", "raised_by", "alerts", "affiliated", "unknown_members"];
-
-/// An import changes one member in one step, whoever else is changing the group.
-pub fn add_member(given: &Invocation) -> Result<()> {
-    let mut member = given.body()?;
-    member["group"] = given.api.get(&given.path())?["id"].clone();
-    given.api.send("POST", "/v1/import?kind=members", &json!([member]).to_string())?.ok().map(drop)
-}
-
-pub fn member_argument(command: Command) -> Command {
-    let user = Arg::new("user").value_name("USER").required(true).help("The member's MCPTT ID");
-    command.arg(user.value_parser(str::parse::<Id>))
-}
-
-pub fn remove_member(given: &Invocation) -> Result<()> {
-    let user: &Id = given.matches.get_one("user").context("no user")?;
-    let mut group = given.api.get(&given.path())?;
-    let settings = group.as_object_mut().context("the answer is not a group")?;
-    settings.retain(|field, _| !GROUP_STATE.contains(&field.as_str()));
-    let members = group["members"].as_array_mut().context("the group has no members")?;
-    let is_them =
-        |own: &Value| own["user"].as_str().and_then(|id| id.parse().ok()).as_ref() == Some(user);
-    let place = members.iter().position(is_them);
-    members.remove(place.ok_or_else(|| Failure::Absent(format!("{user} is not a member")))?);
-    given.api.put(&given.path(), &group).map(drop)
-}
 
 pub fn events_arguments(command: Command) -> Command {
     let count = Arg::new("count").long("count").value_name("N").value_parser(value_parser!(usize));

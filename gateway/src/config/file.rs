@@ -12,12 +12,15 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 
-use super::{ClusterOptions, DiameterOptions, LIST_KEYS, MbmsTables, Options, SipOptions};
+use super::{
+    ApiOptions, ClusterOptions, DiameterOptions, LIST_KEYS, MbmsTables, Options, SipOptions,
+};
 use crate::text;
 
 #[derive(Debug, Default)]
 pub(super) struct File {
     pub options: Options,
+    pub api: ApiOptions,
     pub sip: SipOptions,
     pub cluster: ClusterOptions,
     pub mbms: (DiameterOptions, MbmsTables),
@@ -62,9 +65,12 @@ pub(super) fn read(path: &Path) -> anyhow::Result<File> {
         }
     }
     // Paths in a file are relative to the file, wherever the daemon is started.
-    let File { options, sip, cluster, .. } = &mut file;
+    let File { options, api, sip, cluster, .. } = &mut file;
     let paths = [
-        &mut options.api_token_file,
+        &mut api.api_token_file,
+        &mut api.api_read_token_file,
+        &mut api.api_tls_cert,
+        &mut api.api_tls_key,
         &mut options.state_dir,
         &mut options.pin_dir,
         &mut sip.sip_tls_cert,
@@ -143,6 +149,7 @@ impl Origin {
         let groups = self.named_values(document.remove("groups"), "groups")?;
         let mut settings = self.settings(document)?;
         Ok(File {
+            api: self.section(&mut settings, "api_")?,
             sip: self.section(&mut settings, "sip_")?,
             cluster: self.section(&mut settings, "cluster_")?,
             mbms: (

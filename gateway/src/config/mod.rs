@@ -1,5 +1,6 @@
 //! The settings of `floorcast run`, from its flags and its file.
 
+mod api;
 mod check;
 mod cluster;
 mod file;
@@ -8,10 +9,11 @@ mod mbms;
 mod sip;
 mod suggest;
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::net::{IpAddr, Ipv4Addr};
+use std::path::PathBuf;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
+pub use api::Api;
 pub use check::{CheckArguments, check};
 use clap::Args;
 pub use cluster::Cluster;
@@ -27,11 +29,11 @@ use serde::Deserialize;
 use serde::de::{DeserializeOwned, IntoDeserializer};
 pub use sip::Sip;
 
+use self::api::ApiOptions;
 use self::cluster::ClusterOptions;
 use self::file::File;
 use self::mbms::{DiameterOptions, MbmsTables};
 use self::sip::SipOptions;
-use crate::text;
 
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 const API_PORT: u16 = 7380;
@@ -43,6 +45,8 @@ pub struct Arguments {
     config: Option<PathBuf>,
     #[command(flatten)]
     options: Options,
+    #[command(flatten)]
+    api: ApiOptions,
     #[command(flatten)]
     sip: SipOptions,
     #[command(flatten)]
@@ -71,12 +75,6 @@ struct Options {
     /// For dpdk: copies share a payload of at least this many bytes. [default: 512]
     #[arg(long, value_name = "BYTES")]
     dpdk_share_from: Option<Bounded<0, 65_535>>,
-    /// Where the HTTP API listens. [default: 127.0.0.1:7380]
-    #[arg(long, value_name = "ADDR")]
-    api_listen: Option<SocketAddr>,
-    /// A file with the bearer token that API requests must carry. Needed off loopback.
-    #[arg(long, value_name = "FILE")]
-    api_token_file: Option<PathBuf>,
     /// A directory for the store, which the daemon creates and holds for itself alone.
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
@@ -129,8 +127,7 @@ pub type Live = tokio::sync::watch::Receiver<std::sync::Arc<Config>>;
 pub struct Config {
     pub dataplane: Settings,
     pub log: Log,
-    pub api_listen: SocketAddr,
-    pub api_token: Option<String>,
+    pub api: Api,
     pub state_dir: Option<PathBuf>,
     pub sip: Sip,
     pub cluster: Option<Cluster>,
@@ -142,10 +139,11 @@ pub struct Config {
 
 impl Config {
     pub fn load(
-        Arguments { config, options: flags, sip, cluster, diameter }: Arguments,
+        Arguments { config, options: flags, api, sip, cluster, diameter }: Arguments,
     ) -> anyhow::Result<Self> {
         let File {
             options: file,
+            api: api_in_file,
             sip: sip_in_file,
             cluster: cluster_in_file,
             mbms,
@@ -159,18 +157,7 @@ impl Config {
                 origin.blame(&[], &Error::invalid("media_address", why.to_string()))
             })?;
         }
-        let api_listen =
-            flags.api_listen.or(file.api_listen).unwrap_or(SocketAddr::new(LOOPBACK, API_PORT));
-        let api_token = match (flags.api_token_file, file.api_token_file) {
-            (Some(path), _) => Some(read_token(&path).context("--api-token-file")?),
-            (None, path) => path.as_deref().map(read_token).transpose().map_err(|why| {
-                origin.blame(&[], &Error::invalid("api_token_file", format!("{why:#}")))
-            })?,
-        };
-        ensure!(
-            api_listen.ip().is_loopback() || api_token.is_some(),
-            "api_listen: {api_listen} is not loopback, so the API needs a token; put one in a file and set api_token_file"
-        );
+        let api = Api::merge(api, api_in_file, &origin)?;
         let cluster = Cluster::merge(cluster, cluster_in_file)?;
         if let Some(cluster) = &cluster {
             ensure!(
@@ -182,7 +169,7 @@ impl Config {
                 "a cluster's node needs a state_dir"
             );
             ensure!(
-                cluster.posts.len() == 1 || api_listen.ip().is_unspecified(),
+                cluster.posts.len() == 1 || api.listen.ip().is_unspecified(),
                 "api_listen: requests are redirected to each post's address, so listen on all, as in 0.0.0.0:{API_PORT}"
             );
         }
@@ -217,8 +204,7 @@ impl Config {
         Ok(Self {
             dataplane,
             log,
-            api_listen,
-            api_token,
+            api,
             state_dir,
             sip: Sip::merge(sip, sip_in_file)?,
             cluster,
@@ -237,14 +223,4 @@ fn first_filled<T, const N: usize>(lists: [Vec<T>; N]) -> Vec<T> {
 /// Reads a flag as the file's key of the same name is read.
 fn by_name<T: DeserializeOwned>(text: &str) -> Result<T, serde::de::value::Error> {
     T::deserialize(text.into_deserializer())
-}
-
-fn read_token(path: &Path) -> anyhow::Result<String> {
-    let token = text::read(path)?.trim().to_owned();
-    ensure!(
-        token.len() >= 16 && token.bytes().all(|byte| byte.is_ascii_graphic()),
-        "{} must hold one word of at least 16 ASCII characters",
-        path.display()
-    );
-    Ok(token)
 }

@@ -11,10 +11,11 @@ use std::collections::BTreeMap;
 use floorcast_core::Id;
 use floorcast_core::directory::{Batch, Directory, Fault, Group, Member, Owner, User};
 use floorcast_core::value::Name;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 /// What the rows of a file are, where its columns do not show it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, clap::ValueEnum, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
     Users,

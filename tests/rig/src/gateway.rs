@@ -48,7 +48,7 @@ impl Gateway {
         let note =
             move |line: &String| _ = written.lock().map(|mut log| *log += &format!("{line}\n"));
         let address = lines.by_ref().inspect(&note).find_map(|line| {
-            line.split_once("API listening on http://")?.1.parse::<SocketAddr>().ok()
+            line.split_once("API listening on ")?.1.split_once("://")?.1.parse::<SocketAddr>().ok()
         });
         let Some(address) = address else {
             bail!(

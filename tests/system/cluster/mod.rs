@@ -1,7 +1,7 @@
 //! Three nodes and Debian's etcd, on one link.
 
 mod failover;
-mod lan;
+pub mod lan;
 mod sharing;
 
 pub fn register(suite: &mut crate::Suite) {

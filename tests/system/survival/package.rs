@@ -57,6 +57,8 @@ fn the_service_carries_a_call_on_xdp_as_its_own_user_through_a_restart() -> Outc
     let read = |place: &str| fs::read_to_string(root.join(place)).context(place.to_owned());
     assert_eq!(read("DEBIAN/conffiles")?, "/etc/floorcast/floorcast.toml\n");
     assert!(read("usr/share/bash-completion/completions/floorcast")?.contains("--media-address"));
+    assert!(read("usr/share/floorcast/alerts.yml")?.contains("FloorcastDown"));
+    assert!(read("usr/share/floorcast/dashboard.json")?.contains("panels"));
     assert!(root.join("usr/share/man/man1/floorcast-run.1.gz").is_file());
 
     let unit = read("lib/systemd/system/floorcast.service")?

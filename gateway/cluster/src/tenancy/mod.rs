@@ -15,6 +15,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use floorcast_core::Time;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub const AUTHORITY: Duration = Duration::from_millis(1200);
@@ -24,7 +25,7 @@ const RENEW_EVERY: Duration = Duration::from_millis(250);
 const OFFER: Duration = Duration::from_secs(5);
 
 /// Who holds a post. Nodes are known by the addresses at which they take notes.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Lease {
     /// None if any node may take the post.
     pub holder: Option<SocketAddr>,
@@ -37,7 +38,7 @@ pub struct Lease {
 }
 
 /// One node's time at one post.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Tenure {
     /// The post's address.
     pub post: IpAddr,

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Tmgi;
@@ -12,7 +13,7 @@ use crate::spec::preset;
 use crate::value::{Bounded, Label, yes};
 
 /// What a client needs to receive a bearer.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, JsonSchema)]
 pub struct Announcement {
     /// The bearer.
     pub tmgi: Tmgi,
@@ -31,7 +32,7 @@ pub struct Announcement {
 }
 
 /// Where a client is.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object that describes a location")]
 pub struct Location {
     /// The serving cell's global identity, as the client writes it.
@@ -43,7 +44,7 @@ pub struct Location {
 }
 
 /// When a client is to report its location.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object that says when to report")]
 pub struct Reporting {
     /// On entering another cell.
@@ -55,7 +56,7 @@ pub struct Reporting {
     /// This often, whatever happens.
     pub period_s: Option<Bounded<1, 86_400>>,
     /// The least time between two reports, outside an emergency.
-    #[serde(default = "preset::<_, _, 1>")]
+    #[serde(default = "preset::<1, 86_400, 1>")]
     pub min_interval_s: Bounded<1, 86_400>,
 }
 

@@ -3,16 +3,17 @@
 use std::net::{IpAddr, SocketAddr};
 
 use floorcast_wire::mcmc::{Message, Subchannel};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{AUDIO_LINE, FLOOR_LINE, Notice, Tmgi};
 use crate::Error;
 use crate::spec::{CallSpec, PayloadTypes, preset, with_defaults};
-use crate::value::{Bounded, Millis, Uri, object};
+use crate::value::{Bounded, MOST_MS, Millis, Uri, object};
 
 /// One call's subchannel on an MBMS bearer.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object that describes a bearer")]
 pub struct BearerSpec {
     /// The bearer.
@@ -37,16 +38,16 @@ pub struct BearerSpec {
     #[serde(default, deserialize_with = "object")]
     pub payload_types: PayloadTypes,
     /// T15: how long the call stays mapped with nothing to carry.
-    #[serde(rename = "t15_ms", default = "preset::<_, _, 30_000>")]
+    #[serde(rename = "t15_ms", default = "preset::<10, MOST_MS, 30_000>")]
     pub conversation: Millis<10>,
     /// T16: the time between two Map Group To Bearer.
-    #[serde(rename = "t16_ms", default = "preset::<_, _, 500>")]
+    #[serde(rename = "t16_ms", default = "preset::<10, MOST_MS, 500>")]
     pub map_repeat: Millis<10>,
     /// T17: the time between two Unmap Group To Bearer.
-    #[serde(rename = "t17_ms", default = "preset::<_, _, 200>")]
+    #[serde(rename = "t17_ms", default = "preset::<10, MOST_MS, 200>")]
     pub unmap_repeat: Millis<10>,
     /// C17: how many of those are sent.
-    #[serde(rename = "c17", default = "preset::<_, _, 3>")]
+    #[serde(rename = "c17", default = "preset::<1, 100, 3>")]
     pub unmap_sends: Bounded<1, 100>,
 }
 

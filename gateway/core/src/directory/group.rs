@@ -4,16 +4,17 @@ use std::collections::HashSet;
 use std::fmt;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::de::{self, Deserializer, IntoDeserializer};
 use serde::{Deserialize, Serialize};
 
 use crate::floor::{Level, Policy};
 use crate::spec::preset;
-use crate::value::{Bounded, Key, Label, Millis, object, yes};
+use crate::value::{Bounded, Key, Label, MOST_MS, Millis, object, yes};
 use crate::{Error, Id};
 
 /// A group.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object that describes a group")]
 pub struct Group {
     /// The MCPTT group ID.
@@ -23,6 +24,7 @@ pub struct Group {
     pub model: Model,
     /// Who belongs to it.
     #[serde(default, deserialize_with = "members")]
+    #[schemars(schema_with = "crate::schema::members")]
     pub members: Vec<Member>,
     /// Makes it a temporary group, which takes over the members and calls of these.
     #[serde(default)]
@@ -46,15 +48,15 @@ pub struct Group {
     #[serde(rename = "hang_time_ms")]
     pub hang_time: Option<Millis<0>>,
     /// The longest call; 0 for no limit.
-    #[serde(rename = "max_duration_ms", default = "preset::<_, _, 0>")]
+    #[serde(rename = "max_duration_ms", default = "preset::<0, MOST_MS, 0>")]
     pub max_duration: Millis<0>,
     /// N11: the most participants in a call.
     pub max_participants: Option<Bounded<2, 4_000_000>>,
     /// How many invited members must answer before a pre-arranged call starts.
-    #[serde(default = "preset::<_, _, 1>")]
+    #[serde(default = "preset::<1, 4_000_000, 1>")]
     pub min_answers: Bounded<1, 4_000_000>,
     /// How long required members are waited for.
-    #[serde(rename = "required_timeout_ms", default = "preset::<_, _, 3000>")]
+    #[serde(rename = "required_timeout_ms", default = "preset::<1, MOST_MS, 3000>")]
     pub required_timeout: Millis<1>,
     /// What is done when one of them does not answer.
     #[serde(default)]
@@ -69,10 +71,10 @@ pub struct Group {
     #[serde(default = "yes")]
     pub emergency_alerts: bool,
     /// When an emergency is cancelled by itself; 0 for never.
-    #[serde(rename = "emergency_timeout_ms", default = "preset::<_, _, 0>")]
+    #[serde(rename = "emergency_timeout_ms", default = "preset::<0, MOST_MS, 0>")]
     pub emergency_timeout: Millis<0>,
     /// The same for imminent peril.
-    #[serde(rename = "imminent_peril_timeout_ms", default = "preset::<_, _, 0>")]
+    #[serde(rename = "imminent_peril_timeout_ms", default = "preset::<0, MOST_MS, 0>")]
     pub imminent_peril_timeout: Millis<0>,
     /// Short data is allowed.
     #[serde(default = "yes")]
@@ -95,13 +97,13 @@ pub struct Group {
 }
 
 /// A user's place in a group.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object that describes a member")]
 pub struct Member {
     /// The MCPTT ID.
     pub user: Id,
     /// The highest floor priority.
-    #[serde(default = "preset::<_, _, 0>")]
+    #[serde(default = "preset::<0, 255, 0>")]
     pub priority: Bounded<0, 255>,
     /// The participant type in this group, if not the user's own.
     pub participant_type: Option<Label>,
@@ -114,7 +116,7 @@ pub struct Member {
 }
 
 /// How a group's calls come together.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Model {
     /// Each member joins.
@@ -126,7 +128,7 @@ pub enum Model {
 }
 
 /// What is done when a required member does not answer.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum WithoutRequired {
     /// The call starts, and the caller is warned.
@@ -137,7 +139,7 @@ pub enum WithoutRequired {
 }
 
 /// What a phone without floor control may do.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Phones {
     /// Nothing.

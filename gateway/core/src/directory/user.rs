@@ -1,5 +1,6 @@
 //! A user's profile (TS 23.179, tables B.3-1 and B.3-2).
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Id;
@@ -7,7 +8,7 @@ use crate::spec::preset;
 use crate::value::{Bounded, Label, Secret, yes};
 
 /// A user.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object that describes a user")]
 pub struct User {
     /// The MCPTT ID.
@@ -36,13 +37,13 @@ pub struct User {
     #[serde(default)]
     pub deny: Vec<Right>,
     /// The floor priority in private calls.
-    #[serde(default = "preset::<_, _, 0>")]
+    #[serde(default = "preset::<0, 255, 0>")]
     pub priority: Bounded<0, 255>,
     /// N2: the most groups that the user is affiliated to at once.
-    #[serde(default = "preset::<_, _, 200>")]
+    #[serde(default = "preset::<0, 10_000, 200>")]
     pub max_affiliations: Bounded<0, 10_000>,
     /// N6: the most calls that the user is in at once.
-    #[serde(default = "preset::<_, _, 32>")]
+    #[serde(default = "preset::<1, 1_000_000, 32>")]
     pub max_calls: Bounded<1, 1_000_000>,
     /// The groups that the user is affiliated to without asking.
     #[serde(default)]
@@ -54,7 +55,9 @@ pub struct User {
 }
 
 /// Something that a user may be authorised to do.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(rename_all = "snake_case")]
 pub enum Right {
     /// Make private calls.

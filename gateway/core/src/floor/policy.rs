@@ -1,5 +1,6 @@
 //! A call's rules for the floor (TS 23.179 annex B; timers of TS 24.380, 11.1.3).
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Level, Rank};
@@ -10,7 +11,7 @@ use crate::value::{Bounded, Millis};
 type Sends = Bounded<1, 100>;
 
 /// Who may talk, and for how long.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, expecting = "an object with the floor policy")]
 pub struct Policy {
     /// Only initiators may talk.
@@ -88,7 +89,7 @@ pub struct Policy {
 }
 
 /// Which requests override a talker.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum PreEmption {
     /// A higher level, or the same level and a strictly higher priority.
@@ -100,7 +101,7 @@ pub enum PreEmption {
 }
 
 /// What becomes of an overridden talker.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Override {
     /// It is revoked and has T3 to stop.
@@ -112,7 +113,7 @@ pub enum Override {
 }
 
 /// Whom a member hears during a dual floor.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Hears {
     /// Both talkers.

@@ -1,10 +1,13 @@
 //! How strong a claim to the floor is.
 
 use floorcast_wire::floor::Indicator;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// A claim's strength: level first, then priority.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, JsonSchema,
+)]
 pub struct Rank {
     /// How urgent it is.
     pub level: Level,
@@ -24,7 +27,18 @@ impl Rank {
 
 /// How urgent a request is.
 #[derive(
-    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+    Debug,
+    Clone,
+    Copy,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    Deserialize,
+    JsonSchema,
 )]
 #[serde(rename_all = "snake_case")]
 pub enum Level {

@@ -6,6 +6,7 @@ use std::ops::Bound;
 use super::{Call, Limits, Switchboard};
 use crate::floor::Claimant;
 use crate::plane::{Connection, Plane};
+use crate::trunk::TrunkState;
 use crate::value::{Name, Uri};
 use crate::view::{CallView, Claim, FloorView, LegView, ReceptionView};
 use crate::{Error, LegId, Time};
@@ -44,6 +45,17 @@ impl<P: Plane> Switchboard<P> {
     /// The calls whose names sort after `after`, in that order.
     pub fn calls(&self, after: &str, now: Time) -> impl Iterator<Item = CallView> {
         following(&self.names, after).map(move |id| self.view_call(&self.calls[&id], now))
+    }
+
+    /// The same calls, each with the states of its trunks.
+    pub fn trunk_states(
+        &self,
+        after: &str,
+    ) -> impl Iterator<Item = (&Name, impl Iterator<Item = TrunkState>)> {
+        following(&self.names, after).map(|id| {
+            let Call { name, floor, .. } = &self.calls[&id];
+            (name, floor.trunks().map(|(_, state)| state).chain(floor.upstream_state()))
+        })
     }
 
     /// One leg.

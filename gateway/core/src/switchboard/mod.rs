@@ -5,6 +5,7 @@ mod bearers;
 mod following;
 mod inspect;
 mod signals;
+mod stopwatch;
 mod stored;
 mod trunks;
 
@@ -16,6 +17,7 @@ use floorcast_wire::dtmf::Press;
 use floorcast_wire::report::Reception;
 
 use self::bearers::Bearer;
+pub use self::stopwatch::Asked;
 use self::stored::Unsaved;
 pub use self::stored::{Epoch, Unrestored};
 use crate::bearer::Notice;
@@ -61,6 +63,7 @@ pub struct Switchboard<P> {
     on_bearers: BTreeSet<CallId>,
     deadlines: BTreeSet<(Time, CallId)>,
     events: VecDeque<Event>,
+    stopwatch: stopwatch::Stopwatch,
     changed: following::Changed,
     last_id: u64,
     unsaved: Unsaved,
@@ -89,6 +92,8 @@ struct Leg {
     reception: Option<Reception>,
     /// Its latest DTMF, newest first.
     presses: [Option<Press>; 2],
+    /// Its Floor Request that has yet to be decided.
+    asked: Option<Asked>,
 }
 
 impl<P: Plane> Switchboard<P> {
@@ -103,6 +108,7 @@ impl<P: Plane> Switchboard<P> {
             on_bearers: BTreeSet::new(),
             deadlines: BTreeSet::new(),
             events: VecDeque::new(),
+            stopwatch: stopwatch::Stopwatch::default(),
             changed: None,
             last_id: 0,
             unsaved: Unsaved::default(),
@@ -278,9 +284,14 @@ impl<P: Plane> Switchboard<P> {
         let has_moved = before.is_some_and(|Leg { spec: old, .. }| {
             old.floor != spec.floor || (old.bearer.is_some() && spec.bearer.is_none())
         });
+        let was_away = before.is_none_or(|leg| leg.spec.on_hold());
+        self.stopwatch.note_entry(was_away && !spec.on_hold(), &self.calls[&call].floor);
         let presses = before.map(|leg| leg.presses).unwrap_or_default();
         let (profile, implicit_request) = (self.profile_of(&spec), spec.implicit_request);
-        self.legs.insert(id, Leg { name: name.clone(), call, spec, reception: None, presses });
+        self.legs.insert(
+            id,
+            Leg { name: name.clone(), call, spec, reception: None, presses, asked: None },
+        );
         self.calls.entry(call).and_modify(|call| _ = call.legs.insert(name.clone(), id));
         self.note_leg(id);
         self.drive(call, now, |floor, _| {
@@ -336,9 +347,12 @@ impl<P: Plane> Switchboard<P> {
                             mapping.handle_traffic(bearer, now)
                         });
                     }
+                    let answered = stopwatch::answered(&order, &mut self.legs);
                     self.plane.apply(id, order);
+                    self.stopwatch.report(answered);
                 }
                 Output::Event(leg, what) => {
+                    stopwatch::follow(leg, what, &mut self.legs);
                     let leg = leg.and_then(|leg| self.legs.get(&leg));
                     self.events.push_back(event(&call.name, leg, what));
                 }

@@ -44,8 +44,12 @@ impl<P: Plane> Switchboard<P> {
                         Ok(message)
                             if message.kind == Kind::Request
                                 && replace(&mut has_requested, true) => {}
-                        Ok(message) => self
-                            .drive(call, now, |floor, _| floor.handle_message(id, &message, now)),
+                        Ok(message) => {
+                            self.time_message(id, message.kind);
+                            self.drive(call, now, |floor, _| {
+                                floor.handle_message(id, &message, now)
+                            })
+                        }
                         Err(error) => outcome = outcome.and(Err(error)),
                     }
                 }

@@ -44,6 +44,11 @@ impl Pool {
         self.freed.push_back((index, now));
     }
 
+    /// How many are in use, and how many can be.
+    pub fn occupancy(&self) -> (usize, usize) {
+        (self.in_use(), self.len as usize - 1)
+    }
+
     pub fn in_use(&self) -> usize {
         self.fresh as usize - 1 - self.freed.len()
     }

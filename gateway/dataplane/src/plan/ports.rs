@@ -83,8 +83,8 @@ impl Ports {
         Self { range, sets: HashMap::new(), departures: Departures::default(), sockets, memory }
     }
 
-    pub fn sets_in_use(&self) -> usize {
-        self.sets.len()
+    pub fn occupancy(&self) -> (usize, usize) {
+        (self.sets.len(), self.range.sets().into())
     }
 
     /// Whether the gateway listens on this address.

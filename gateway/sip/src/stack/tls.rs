@@ -60,6 +60,11 @@ impl Tls {
         }
         Ok(tls)
     }
+
+    /// What takes connections, if there is a certificate.
+    pub fn acceptor(&self) -> Option<TlsAcceptor> {
+        self.acceptor.clone()
+    }
 }
 
 impl std::fmt::Debug for Tls {

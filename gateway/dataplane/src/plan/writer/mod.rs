@@ -93,13 +93,13 @@ impl Writer {
     }
 
     /// How many records of each table are in use.
-    pub fn occupancy(&self) -> [(&'static str, usize); 5] {
+    pub fn occupancy(&self) -> [(&'static str, (usize, usize)); 5] {
         [
-            ("calls", self.call_pool.in_use()),
-            ("legs", self.leg_pool.in_use()),
-            ("rows", self.seating.pool.in_use()),
-            ("destinations", self.destination_pool.in_use()),
-            ("port_sets", self.ports.sets_in_use()),
+            ("calls", self.call_pool.occupancy()),
+            ("legs", self.leg_pool.occupancy()),
+            ("rows", self.seating.pool.occupancy()),
+            ("destinations", self.destination_pool.occupancy()),
+            ("port_sets", self.ports.occupancy()),
         ]
     }
 

@@ -1,0 +1,123 @@
+//! A group's members, one at a time. Each change is one step, whoever else is changing the group.
+
+use std::borrow::Cow;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use floorcast_core::directory::{Batch, Group, Member};
+use floorcast_core::value::{Name, Uri};
+use floorcast_core::{Error, Id};
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::Deserialize;
+use serde_json::{Map, Value};
+
+use super::calls::Answer;
+use super::directory::{missing, status};
+use super::extract::{self, Body, Path, Query};
+use super::page::{Page, page};
+use crate::engine::Engine;
+use crate::node::Node;
+
+page!(MemberPage, members: Member, by Uri);
+
+/// A [`Member`] whose `user` may be left to the path.
+#[derive(Debug, Deserialize)]
+pub struct Membership(Map<String, Value>);
+
+impl JsonSchema for Membership {
+    fn schema_name() -> Cow<'static, str> {
+        "Membership".into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        let mut schema = Member::json_schema(generator);
+        schema.remove("required");
+        schema
+    }
+}
+
+fn group<'a>(node: &'a Node, name: &Name) -> Result<&'a Group, Error> {
+    node.exchange.directory().group(name).ok_or_else(|| missing("group", name))
+}
+
+fn place(members: &[Member], user: &Id) -> Result<usize, Error> {
+    let place = members.iter().position(|member| member.user == *user);
+    place.ok_or_else(|| Error::NotFound { what: "member", name: user.to_string() })
+}
+
+async fn edit<T: Send + 'static>(
+    engine: Engine,
+    name: Name,
+    change: impl FnOnce(&mut Vec<Member>) -> Result<T, Error> + Send + 'static,
+) -> Answer<T> {
+    let edited = engine.change(move |node| {
+        let mut group = group(node, &name)?.clone();
+        let outcome = change(&mut group.members)?;
+        let batch = Batch { groups: vec![(name, Some(group))], ..Batch::default() };
+        node.exchange.provision(batch).map(|()| outcome).map_err(|fault| fault.error)
+    });
+    Ok(edited.await??)
+}
+
+/// In the order of their IDs, so that a change between two pages skips nobody.
+pub async fn list(
+    State(engine): State<Engine>,
+    Path(name): Path<Name>,
+    Query(page): Query<Page>,
+) -> Answer<Json<MemberPage>> {
+    let list = engine.consult(move |node| {
+        let members = group(node, &name)?.members.iter();
+        let mut rest: Vec<_> =
+            members.filter(|own| *own.user.uri().as_str() > *page.after).collect();
+        if rest.len() > page.size() {
+            rest.select_nth_unstable_by_key(page.size(), |own| own.user.uri());
+            rest.truncate(page.size() + 1);
+        }
+        rest.sort_unstable_by_key(|own| own.user.uri());
+        Ok::<_, Error>(page.take(rest.into_iter().cloned(), |own| own.user.uri()))
+    });
+    let (members, next) = list.await??;
+    Ok(Json(MemberPage { members, next }))
+}
+
+pub async fn get(
+    State(engine): State<Engine>,
+    Path((name, user)): Path<(Name, Id)>,
+) -> Answer<Json<Member>> {
+    let look = engine.consult(move |node| {
+        let members = &group(node, &name)?.members;
+        place(members, &user).map(|place| members[place].clone())
+    });
+    Ok(Json(look.await??))
+}
+
+pub async fn put(
+    State(engine): State<Engine>,
+    Path((name, user)): Path<(Name, Id)>,
+    Body(Membership(mut fields)): Body<Membership>,
+) -> Answer<(StatusCode, Json<Member>)> {
+    fields.entry("user").or_insert(user.to_string().into());
+    let member: Member = extract::read(Value::Object(fields))?;
+    if member.user != user {
+        return Err(Error::invalid("user", format!("the path names {user}")).into());
+    }
+    edit(engine, name, move |members| {
+        let found = place(members, &user).ok();
+        match found {
+            Some(place) => members[place] = member.clone(),
+            None => members.push(member.clone()),
+        }
+        Ok((status(found.is_none()), Json(member)))
+    })
+    .await
+}
+
+pub async fn delete(
+    State(engine): State<Engine>,
+    Path((name, user)): Path<(Name, Id)>,
+) -> Answer<StatusCode> {
+    edit(engine, name, move |members| place(members, &user).map(|place| members.remove(place)))
+        .await?;
+    Ok(StatusCode::NO_CONTENT)
+}
