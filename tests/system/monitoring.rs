@@ -22,7 +22,7 @@ tests! {
 const ALERTS: &str = include_str!("../../ops/alerts.yml");
 const DASHBOARD: &str = include_str!("../../ops/dashboard.json");
 
-/// Runs a checker on `input`.
+/// Runs a program, which must succeed, on `input`.
 pub fn feed(checker: &mut Command, input: &str) -> Outcome {
     let mut file = tempfile::tempfile()?;
     file.write_all(input.as_bytes()).and_then(|()| file.rewind())?;
@@ -52,7 +52,7 @@ fn grants_late_entries_and_states_are_measured() -> Outcome {
     let (alice, bob) = (join("alice", json!({}))?, join("bob", json!({"queueing": true}))?);
     alice.take_floor()?;
     let mut carol = join("carol", json!({}))?;
-    carol.change(&gateway, json!({"priority": 1}))?;
+    carol.change(&gateway, json!({"continuous_stream": true}))?;
     carol.press().and(carol.expect(Kind::Deny))?;
     bob.press().and(bob.expect(Kind::QueuePositionInfo))?;
     alice.release().and(bob.expect(Kind::Granted))?;

@@ -13,7 +13,7 @@ components = document["components"]
 
 def faults(described, media, value):
     schema = described["content"][media]["schema"]
-    return list(Draft202012Validator({**schema, "components": components}).iter_errors(value))
+    return list(Draft202012Validator({"allOf": [schema], "components": components}).iter_errors(value))
 
 
 for exchange in exchanges:

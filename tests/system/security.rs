@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::process::Command;
 
 use floorcast_client::Api;
 use floorcast_rig::{Gateway, Namespace, eventually};
@@ -10,7 +11,8 @@ use serde_json::json;
 
 use crate::api::raw;
 use crate::bed::{run, start};
-use crate::cluster::lan::Lan;
+use crate::cluster::lan::{Lan, Node};
+use crate::monitoring::feed;
 use crate::{BINARY, Outcome, tests};
 
 tests! {
@@ -47,7 +49,7 @@ fn certify(dir: &Path, addresses: &str) -> Outcome {
            -addext basicConstraints=CA:FALSE -addext subjectAltName={addresses}",
         dir.display()
     );
-    Namespace::default().run(&script).map(drop)
+    feed(Command::new("sh").arg("-e"), &script)
 }
 
 fn neither_a_reader_nor_another_site_can_use_any_route_that_changes() -> Outcome {
@@ -187,7 +189,7 @@ fn a_cluster_with_tls_redirects_to_https() -> Outcome {
     for index in 0..2 {
         let host = lan.host(index + 1)?;
         let gateway = lan.launch(&host, index)?;
-        lan.nodes.push(crate::cluster::lan::Node { host, gateway });
+        lan.nodes.push(Node { host, gateway });
     }
     // The second post sends a change of the directory to the first, and the client follows only
     // to https.
