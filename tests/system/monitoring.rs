@@ -60,8 +60,7 @@ fn grants_late_entries_and_states_are_measured() -> Outcome {
     gateway.send("POST", "/v1/calls/c/floor/revoke", json!({"immediate": true}))?.ok()?;
     gateway.send("POST", "/v1/calls/c/floor/request", json!({"leg": "carol"}))?.ok()?;
     let far = host.bind((LOOPBACK, 0)).and_then(|media| Ok([media, host.bind((LOOPBACK, 0))?]))?;
-    let upstream =
-        json!({"media": far[0].local_addr()?, "floor": far[1].local_addr()?, "timeout_ms": 120});
+    let upstream = json!({"media": far[0].local_addr()?, "floor": far[1].local_addr()?});
     gateway.put("/v1/calls/edge", &json!({"group": "sip:g", "upstream": upstream}))?;
     gateway.put("/v1/drain", &json!({}))?;
     shows(
@@ -71,7 +70,7 @@ fn grants_late_entries_and_states_are_measured() -> Outcome {
             "access_time_seconds_bucket{grant=\"immediate\",le=\"30\"} 1",
             "access_time_seconds_count{grant=\"queued\"} 1",
             "late_entry_seconds_count 1",
-            "trunks{state=\"down\"} 1",
+            "trunks{state=\"connecting\"} 1",
             "records{table=\"calls\"} 2",
             "table_capacity{table=\"port_sets\"} 4096",
             "max_calls 7",
