@@ -192,13 +192,13 @@ tests:
   - interval: 1m
     input_series:
       - {series: 'floorcast_trunks{job="floorcast",instance="ill",state="down"}', values: 2x20}
-      - {series: 'floorcast_trunks{job="floorcast",instance="well",state="up"}', values: 2x20}
+      - {series: 'floorcast_trunks{job="floorcast",instance="well",state="connecting"}', values: 2x20}
     alert_rule_test:
       - eval_time: 18m
         alertname: FloorcastTrunkDown
         exp_alerts:
           - exp_labels: {job: floorcast, instance: ill, severity: critical, state: down}
-            exp_annotations: {summary: "Trunks are not up."}
+            exp_annotations: {summary: "Trunks are dead or looped."}
 
   - interval: 1m
     input_series:

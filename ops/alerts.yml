@@ -110,10 +110,10 @@ groups:
         annotations: {summary: "No node would take this post if its holder failed."}
 
       - alert: FloorcastTrunkDown
-        expr: floorcast_trunks{state!="up"} > 0
+        expr: floorcast_trunks{state=~"down|local|looped"} > 0
         for: 2m
         labels: {severity: critical}
-        annotations: {summary: "Trunks are not up."}
+        annotations: {summary: "Trunks are dead or looped."}
 
       - alert: FloorcastBearerOffAir
         expr: floorcast_mbms_bearers{state=~"starting|suspended"} > 0
