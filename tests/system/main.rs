@@ -10,6 +10,7 @@ mod client;
 mod cluster;
 mod configuration;
 mod conformance;
+mod console;
 mod decode;
 mod differential;
 mod mbms;
@@ -43,6 +44,7 @@ enum Need {
     /// Namespaces, the kernel programs, and the right to load them.
     Kernel,
     Tshark,
+    Chromium,
     /// And nftables.
     Etcd,
     /// What makes a package, and reads its unit.
@@ -85,6 +87,7 @@ impl Need {
             Self::Openssl => absent(&["openssl"]),
             Self::Promtool => absent(&["promtool"]),
             Self::OpenApiValidator => absent(&[&openapi::python()]),
+            Self::Chromium => absent(&[console::CHROMIUM]),
             Self::SipTools => sip::missing_peer(),
             Self::VlanDevices => Namespace::new()
                 .and_then(|host| {
@@ -145,6 +148,7 @@ fn main() -> ExitCode {
     for need in [
         Need::Kernel,
         Need::Tshark,
+        Need::Chromium,
         Need::Etcd,
         Need::SipTools,
         Need::Packaging,
@@ -168,6 +172,7 @@ fn main() -> ExitCode {
         cluster::register,
         configuration::register,
         conformance::register,
+        console::register,
         decode::register,
         differential::register,
         sip::register,

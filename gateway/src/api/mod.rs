@@ -4,6 +4,7 @@ mod audit;
 mod bearers;
 mod calls;
 mod cluster;
+mod console;
 mod directory;
 mod dispatch;
 mod drain;
@@ -16,6 +17,7 @@ mod members;
 mod metrics;
 mod openapi;
 mod operation;
+mod overview;
 mod page;
 mod problem;
 mod rate;
@@ -47,6 +49,7 @@ fn routes() -> Routes {
         .get("/metrics", metrics::scrape, "Give the Prometheus metrics")
         .get("/openapi.json", openapi::document, "Give this document")
         .get("/v1/status", status::status, "Show how the gateway is doing")
+        .get("/v1/overview", overview::show, "Show totals, alarms and the calls that matter most")
         .get("/v1/cluster", cluster::standing, "Show this node's standing, and who holds each post")
         .get("/v1/drain", drain::show, "Show whether the gateway is draining")
         .put("/v1/drain", drain::start, "Refuse new calls")
@@ -101,6 +104,7 @@ pub fn router(
 ) -> Router {
     let (warden, port) = cluster.unzip();
     let mut routes = (routes().into_router())
+        .merge(console::routes())
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))
         .method_not_allowed_fallback(async || {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, "the route has no such method")
@@ -110,7 +114,11 @@ pub fn router(
         routes = routes.layer(middleware::from_fn_with_state(state, cluster::redirect));
     }
     routes
-        .layer((Extension(metrics), Extension(warden)))
+        .layer((
+            Extension(metrics),
+            Extension(warden),
+            Extension(crate::census::Registrar::default()),
+        ))
         .layer(middleware::from_fn_with_state(guard::Guard::new(config), guard::admit))
         .layer(middleware::from_fn(close_after_refusal))
         .with_state(engine)
