@@ -14,6 +14,7 @@ use floorcast_core::value::{Name, Uri};
 use floorcast_core::view::{CallView, Claim};
 use floorcast_dataplane::now;
 use nix::time::ClockId;
+use schemars::JsonSchema;
 use serde::Serialize;
 use tokio::sync::Mutex;
 
@@ -29,7 +30,7 @@ const THRIFT: u32 = 50;
 const SHORTEST_LIFE: Duration = Duration::from_millis(200);
 
 /// A call, in brief.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, JsonSchema)]
 pub struct Row {
     pub name: Name,
     pub group: Uri,

@@ -15,6 +15,9 @@ mod decode;
 mod differential;
 mod mbms;
 mod protection;
+mod monitoring;
+mod openapi;
+mod security;
 mod sip;
 mod startup;
 mod survival;
@@ -50,6 +53,8 @@ enum Need {
     Openssl,
     /// Its headers, and a C compiler.
     Libsrtp,
+    Promtool,
+    OpenApiValidator,
     /// Kamailio, SIPp, baresip and OpenSSL.
     SipTools,
     Captures,
@@ -87,6 +92,8 @@ impl Need {
                 let is_there = std::path::Path::new("/usr/include/srtp2/srtp.h").exists();
                 (!is_there).then(|| "libsrtp2-dev is not installed".into())
             }),
+            Self::Promtool => absent(&["promtool"]),
+            Self::OpenApiValidator => absent(&[&openapi::python()]),
             Self::Chromium => absent(&[console::CHROMIUM]),
             Self::SipTools => sip::missing_peer(),
             Self::VlanDevices => Namespace::new()
@@ -154,6 +161,8 @@ fn main() -> ExitCode {
         Need::Packaging,
         Need::Openssl,
         Need::Libsrtp,
+        Need::Promtool,
+        Need::OpenApiValidator,
         Need::Captures,
         Need::VlanDevices,
     ] {
@@ -177,6 +186,9 @@ fn main() -> ExitCode {
         sip::register,
         mbms::register,
         protection::register,
+        monitoring::register,
+        openapi::register,
+        security::register,
         startup::register,
         survival::register,
         trunks::register,

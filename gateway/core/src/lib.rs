@@ -16,6 +16,7 @@ mod id;
 pub mod ledger;
 pub mod plane;
 pub mod protection;
+mod schema;
 pub mod spec;
 mod switchboard;
 mod time;
@@ -27,7 +28,7 @@ pub mod view;
 pub use error::Error;
 pub use homes::Homes;
 pub use id::Id;
-pub use switchboard::{Epoch, Limits, Put, Switchboard, Unrestored};
+pub use switchboard::{Asked, Epoch, Limits, Put, Switchboard, Unrestored};
 pub use time::{Clock, Stamp, Time};
 
 /// Identifies a call. Never reused.

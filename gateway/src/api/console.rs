@@ -44,11 +44,6 @@ static FILES: &[File] = files! {
         "totals.js" "traffic.js";
 };
 
-/// These hold nothing about the gateway, and a browser cannot send a token for them.
-pub fn is_file(path: &str) -> bool {
-    FILES.iter().any(|file| file.path == path)
-}
-
 pub fn routes() -> Router<Engine> {
     let add = |routes: Router<Engine>, file: &'static File| {
         routes.route(file.path, get(move || async move { serve(file) }))

@@ -5,6 +5,7 @@ use axum::{Extension, Json};
 use floorcast_core::exchange::Alarm;
 use floorcast_core::trunk::TrunkState;
 use floorcast_core::value::Bounded;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::calls::Answer;
@@ -14,7 +15,7 @@ use crate::engine::Engine;
 
 const USUAL_LIMIT: u32 = 100;
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Selection {
     #[serde(default)]
@@ -23,7 +24,7 @@ pub struct Selection {
     limit: Option<Bounded<1, 1000>>,
 }
 
-#[derive(Debug, Clone, Copy, Deserialize)]
+#[derive(Debug, Clone, Copy, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum Only {
     Active,
@@ -43,7 +44,7 @@ impl Only {
     }
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 pub struct Overview {
     time_ms: u64,
     taken_ms: u64,
@@ -53,7 +54,7 @@ pub struct Overview {
     calls: Vec<Row>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 struct Totals {
     calls: usize,
     legs: usize,

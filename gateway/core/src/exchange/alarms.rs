@@ -1,5 +1,6 @@
 //! What a dispatcher must not miss: conditions and alerts, whether or not a call is running.
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::Exchange;
@@ -10,7 +11,7 @@ use crate::plane::Plane;
 use crate::value::{Name, Uri};
 
 /// An emergency, an imminent peril or an alert that holds.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, JsonSchema)]
 pub struct Alarm {
     /// Which of them.
     pub kind: AlarmKind,
@@ -24,7 +25,7 @@ pub struct Alarm {
 }
 
 /// The kinds of alarm, the gravest first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum AlarmKind {
     /// An emergency condition or floor request.

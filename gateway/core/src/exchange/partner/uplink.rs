@@ -12,6 +12,7 @@ use crate::exchange::{Exchange, Kind, Media, Output, Reason, SessionId};
 use crate::floor::Level;
 use crate::plane::Plane;
 use crate::spec::with_defaults;
+use crate::protection::Sdes;
 use crate::trunk::Upstream;
 use crate::value::Name;
 
@@ -59,6 +60,7 @@ impl<P: Plane> Exchange<P> {
         if let Some(media) = uplink.and_then(|session| session.media.as_ref()) {
             (upstream.media, upstream.floor) = (media.rtp, media.floor);
             upstream.payload_types = payload_types(media);
+            upstream.floor_key = media.sdes.as_deref().and_then(Sdes::floor_key);
         }
         if let Some(partner) = partner {
             upstream.timeout = partner.timeout;
