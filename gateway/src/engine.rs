@@ -228,6 +228,7 @@ impl Arbiter {
     fn publish_events(&mut self) {
         while let Some(event) = self.node.exchange.poll_event() {
             tracing::debug!(?event);
+            self.node.tcf.observe(&event);
             telemetry::count_event(event.what);
             let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
             _ = self.events.send(Stamped { event, time_ms: since_epoch.as_millis() as u64 });

@@ -1,6 +1,7 @@
 //! floorcast: a push-to-talk media gateway for 3GPP MCPTT.
 
 mod api;
+mod btrunc;
 mod cli;
 mod cluster;
 mod config;

@@ -3,6 +3,7 @@
 
 use std::time::Instant;
 
+use floorcast_btrunc::Tcf;
 use floorcast_core::exchange::Exchange;
 use floorcast_core::ledger::{Change, Table};
 use floorcast_core::value::Name;
@@ -25,6 +26,7 @@ pub struct Node {
     pub exchange: Exchange<DataPlane>,
     pub agent: Agent,
     pub mbms: Mbms,
+    pub tcf: Tcf,
     /// None if SIP is off.
     pub sip: Option<(Stack, Receiver<Input>)>,
     /// None if there is no state directory.
@@ -49,10 +51,11 @@ impl Node {
         self.exchange.advance(now());
         let had_timer =
             self.exchange.handle_timeout() | self.agent.with(&mut self.exchange).handle_timeout();
-        let had_news = self.mbms.step(&mut self.exchange);
+        let had_news = self.mbms.step(&mut self.exchange) | self.btrunc().handle_timeout();
         let input =
             self.sip.as_mut().map_or(Err(TryRecvError::Empty), |(_, inputs)| inputs.try_recv());
-        input.map(|input| self.agent.with(&mut self.exchange).handle_input(input)).is_ok()
+        let input = input.map(|input| self.btrunc().handle_input(input));
+        input.map(|rest| rest.map(|own| self.agent.with(&mut self.exchange).handle_input(own))).is_ok()
             || had_timer
             || had_news
     }
@@ -62,6 +65,7 @@ impl Node {
         let mut server = self.agent.with(&mut self.exchange);
         commands.extend(std::iter::from_fn(|| server.poll_command()));
         self.mbms.attend(&mut self.exchange, &mut self.agent, commands);
+        self.attend_btrunc(commands);
     }
 
     /// Stores what has changed. SIP leaves only when that is safe, since it acknowledges; but a
@@ -88,6 +92,7 @@ impl Node {
         let mut changes = Vec::new();
         self.exchange.save(&mut changes);
         self.agent.save(&mut changes);
+        self.tcf.save(&mut changes);
         self.declarations.save(&mut changes);
         changes
     }
@@ -103,6 +108,7 @@ impl Node {
         [self.exchange.next_deadline(), agent, journal, plane, authority, mbms]
             .into_iter()
             .flatten()
+            .chain(self.tcf.next_deadline())
             .min()
     }
 }

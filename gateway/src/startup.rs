@@ -70,12 +70,13 @@ pub fn assemble(
     }
     let mut exchange =
         Exchange::open(board, rules, clock, &records, now()).with_context(damaged)?;
+    let tcf = crate::btrunc::open(&config.btrunc, sockets.listeners(), &mut exchange, &records)?;
     let mut agent = Agent::open(settings, Tokens::random()?, &records).with_context(damaged)?;
     agent.with(&mut exchange).resume();
     let declarations = Table::load(&records).with_context(damaged)?;
     let sip = start_sip(&config.sip, sockets, live, bell.clone())?;
     let mbms = Mbms::open(&config.mbms, &records, bell).with_context(damaged)?;
-    let mut node = Node { exchange, agent, mbms, sip, journal: None, declarations, post: None };
+    let mut node = Node { exchange, agent, mbms, tcf, sip, journal: None, declarations, post: None };
     declared::apply(&mut node, &latest)?;
     node.mbms.resume(&mut node.exchange, config)?;
 

@@ -5,6 +5,7 @@
 
 mod api;
 mod bed;
+mod btrunc;
 mod cli;
 mod client;
 mod cluster;
@@ -154,6 +155,7 @@ fn main() -> ExitCode {
     }
     let modules = [
         api::register,
+        btrunc::register,
         cli::register,
         client::register,
         cluster::register,

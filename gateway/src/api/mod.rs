@@ -1,6 +1,7 @@
 //! The HTTP API: an adapter from JSON to the switchboard's commands.
 
 mod bearers;
+mod btrunc;
 mod calls;
 mod cluster;
 mod directory;
@@ -81,6 +82,7 @@ pub fn router(
         .route("/v1/groups/{group}/condition", delete(dispatch::cancel_condition))
         .route("/v1/groups/{group}/alerts/{user}", delete(dispatch::cancel_alert))
         .route("/v1/import", post(directory::import))
+        .merge(btrunc::routes())
         .merge(mbms::routes())
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))
         .method_not_allowed_fallback(async || {

@@ -14,6 +14,7 @@ pub const NOUNS: &[(&str, &str)] = &[
     ("user", "List, show, add and remove users"),
     ("group", "List, show, add and remove groups, and cancel their emergencies"),
     ("member", "List, add and remove a group's members"),
+    ("btrunc", "Stand in for B-TrunC's HSS and radio side"),
 ];
 
 const CALL: &str = "/v1/calls/{call}";
@@ -66,6 +67,25 @@ pub static ACTIONS: &[Action] = &[
         .taking(&["user"]).special(std::convert::identity, special::add_member),
     Action::new("member remove", "PUT", GROUP, "Remove a member by MCPTT ID")
         .special(special::member_argument, special::remove_member),
+
+    Action::new("btrunc users", "GET", "/v1/btrunc/users", "List the B-TrunC users")
+        .shown(List("users", &["name", "home", "visiting", "attached", "id"])),
+    Action::new("btrunc show-user", "GET", "/v1/btrunc/users/{user}", "Show a user"),
+    Action::new("btrunc add-user", "PUT", "/v1/btrunc/users/{user}", "Add a user").creating(&[]),
+    Action::new("btrunc remove-user", "DELETE", "/v1/btrunc/users/{user}", "Remove a user"),
+    Action::new("btrunc groups", "GET", "/v1/btrunc/groups", "List the B-TrunC groups")
+        .shown(List("groups", &["name", "call", "controller", "cores trunks.core", "trunks trunks.state"])),
+    Action::new("btrunc show-group", "GET", "/v1/btrunc/groups/{group}", "Show a group and its trunks"),
+    Action::new("btrunc add-group", "PUT", "/v1/btrunc/groups/{group}", "Add a group").creating(&[]),
+    Action::new("btrunc remove-group", "DELETE", "/v1/btrunc/groups/{group}", "Remove a group"),
+    Action::new("btrunc add-core", "PUT", "/v1/btrunc/groups/{group}/cores/{core}", "Bring a core into a group").taking(&["user?"]),
+    Action::new("btrunc remove-core", "DELETE", "/v1/btrunc/groups/{group}/cores/{core}", "Take a core out of a group"),
+    Action::new("btrunc release", "POST", "/v1/btrunc/groups/{group}/release", "Give up the floor for a leg").taking(&["leg"]),
+    Action::new("btrunc messages", "GET", "/v1/btrunc/messages", "List the short data")
+        .shown(List("messages", &["name", "sender", "to", "state", "text"])),
+    Action::new("btrunc show-message", "GET", "/v1/btrunc/messages/{message}", "Show a message"),
+    Action::new("btrunc send", "POST", "/v1/btrunc/messages", "Send short data").taking(&["sender", "to", "text"]),
+    Action::new("btrunc ack", "POST", "/v1/btrunc/messages/{message}/ack", "Acknowledge short data for its user"),
 
     Action::new("affiliate", "PUT", AFFILIATION, "Affiliate a user to a group"),
     Action::new("deaffiliate", "DELETE", AFFILIATION, "End a user's affiliation to a group"),

@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 
+use super::btrunc::BtruncOptions;
 use super::{ClusterOptions, DiameterOptions, LIST_KEYS, MbmsTables, Options, SipOptions};
 use crate::text;
 
@@ -20,6 +21,7 @@ pub(super) struct File {
     pub options: Options,
     pub sip: SipOptions,
     pub cluster: ClusterOptions,
+    pub btrunc: BtruncOptions,
     pub mbms: (DiameterOptions, MbmsTables),
     pub declared: Declared,
     pub origin: Origin,
@@ -145,6 +147,7 @@ impl Origin {
         Ok(File {
             sip: self.section(&mut settings, "sip_")?,
             cluster: self.section(&mut settings, "cluster_")?,
+            btrunc: self.section(&mut settings, "btrunc_")?,
             mbms: (
                 self.section(&mut settings, "diameter_")?,
                 self.section(&mut settings, "mbms_")?,

@@ -1,5 +1,6 @@
 //! The settings of `floorcast run`, from its flags and its file.
 
+mod btrunc;
 mod check;
 mod cluster;
 mod file;
@@ -12,6 +13,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
+pub use btrunc::Btrunc;
 pub use check::{CheckArguments, check};
 use clap::Args;
 pub use cluster::Cluster;
@@ -27,6 +29,7 @@ use serde::Deserialize;
 use serde::de::{DeserializeOwned, IntoDeserializer};
 pub use sip::Sip;
 
+use self::btrunc::BtruncOptions;
 use self::cluster::ClusterOptions;
 use self::file::File;
 use self::mbms::{DiameterOptions, MbmsTables};
@@ -49,6 +52,8 @@ pub struct Arguments {
     cluster: ClusterOptions,
     #[command(flatten)]
     diameter: DiameterOptions,
+    #[command(flatten)]
+    btrunc: BtruncOptions,
 }
 
 /// Each field is both a flag and a key of the file.
@@ -111,13 +116,14 @@ struct Options {
 }
 
 /// The keys that take a list, or one value in its place.
-const LIST_KEYS: [&str; 8] = [
+const LIST_KEYS: [&str; 9] = [
     "media_address",
     "allow_destination",
     "sip_listen",
     "sip_tls_listen",
     "sip_trust",
     "trunk_peer",
+    "btrunc_peer",
     "cluster_etcd",
     "cluster_post",
 ];
@@ -136,19 +142,21 @@ pub struct Config {
     pub cluster: Option<Cluster>,
     pub trunk_peers: Vec<Prefix>,
     pub mbms: Mbms,
+    pub btrunc: Btrunc,
     pub declared: Declared,
     pub origin: Origin,
 }
 
 impl Config {
     pub fn load(
-        Arguments { config, options: flags, sip, cluster, diameter }: Arguments,
+        Arguments { config, options: flags, sip, cluster, diameter, btrunc }: Arguments,
     ) -> anyhow::Result<Self> {
         let File {
             options: file,
             sip: sip_in_file,
             cluster: cluster_in_file,
             mbms,
+            btrunc: btrunc_in_file,
             declared,
             origin,
         } = config.as_deref().map(file::read).transpose()?.unwrap_or_default();
@@ -224,6 +232,7 @@ impl Config {
             cluster,
             trunk_peers: first_filled([flags.trunk_peer, file.trunk_peer]),
             mbms: Mbms::merge(diameter, mbms)?,
+            btrunc: Btrunc::merge(btrunc, btrunc_in_file),
             declared,
             origin,
         })

@@ -26,6 +26,13 @@ impl<P: Plane> Switchboard<P> {
         }
     }
 
+    /// Gives up the floor, or the wait for it, on a leg's behalf.
+    pub fn release(&mut self, call: &str, leg: &str, now: Time) -> Result<(), Error> {
+        let (call, leg) = self.leg_id(call, leg)?;
+        self.drive(call, now, |floor, _| floor.handle_release(leg, now));
+        Ok(())
+    }
+
     /// Takes the floor from one talker, or from all; after the grace time if `graceful`.
     pub fn revoke(
         &mut self,

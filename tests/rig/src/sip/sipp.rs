@@ -25,6 +25,12 @@ pub struct Sipp {
 }
 
 impl Sipp {
+    /// One that has yet to run anything, and will send to `core`.
+    pub fn new(host: &Namespace, ip: IpAddr, core: SocketAddr, name: &str) -> anyhow::Result<Self> {
+        let (member, address) = (Member::unconnected(host, ip, name)?, (ip, 5060).into());
+        Ok(Self { member, host: host.clone(), address, core, running: None })
+    }
+
     /// Registers at `core`, and affiliates to `group`.
     pub fn enrol(
         host: &Namespace,
@@ -33,8 +39,7 @@ impl Sipp {
         name: &str,
         group: &str,
     ) -> anyhow::Result<Self> {
-        let (member, address) = (Member::unconnected(host, ip, name)?, (ip, 5060).into());
-        let mut user = Self { member, host: host.clone(), address, core, running: None };
+        let mut user = Self::new(host, ip, core, name)?;
         user.run(ENROL, &[("group", group)])?;
         user.finish().map(|()| user)
     }
@@ -47,7 +52,12 @@ impl Sipp {
 
     /// Starts to wait for an invitation, which it will accept.
     pub fn stand_by(&mut self) -> anyhow::Result<()> {
-        self.run(ANSWER, &[])?;
+        self.serve(ANSWER, &[])
+    }
+
+    /// Starts a scenario that begins by receiving, and waits until it can.
+    pub fn serve(&mut self, scenario: &str, keys: &[(&str, &str)]) -> anyhow::Result<()> {
+        self.run(scenario, keys)?;
         self.running.as_mut().context("no scenario")?.binds(&self.host, self.address)
     }
 
@@ -61,13 +71,29 @@ impl Sipp {
         self.member.connect(&message).map(|()| message)
     }
 
-    /// Has it send BYE. The cue is an OPTIONS with its Call-ID.
-    pub fn hang_up(&mut self) -> anyhow::Result<()> {
-        let message = self.connected()?;
+    /// Waits until its scenario has logged a message that contains `text`. Returns the latest such.
+    pub fn logged(&mut self, text: &str) -> anyhow::Result<Message> {
+        let program = self.running.as_mut().context("no scenario")?;
+        program.until(&format!("SIPp logged {text}"), |program| {
+            let log = std::fs::read_to_string(program.file("log")).unwrap_or_default();
+            let mut whole = log.rsplit(END_OF_LOG).skip(1);
+            Ok(whole.find(|own| own.contains(text)).and_then(|own| Message::parse(own.trim_start().as_bytes())))
+        })
+    }
+
+    /// Sends it an OPTIONS in the call that `message` is of, which a scenario may wait for.
+    pub fn cue(&self, message: &Message) -> anyhow::Result<()> {
         let cue =
             Message { line: Message::request("OPTIONS", "sip:cue").line, ..message.response(200) };
         let socket = self.host.bind((self.address.ip(), 0))?;
         socket.send_to(&cue.encode().context("no such method")?, self.address)?;
+        Ok(())
+    }
+
+    /// Has it send BYE. The cue is an OPTIONS with its Call-ID.
+    pub fn hang_up(&mut self) -> anyhow::Result<()> {
+        let message = self.connected()?;
+        self.cue(&message)?;
         self.finish()
     }
 
