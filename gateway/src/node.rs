@@ -55,7 +55,9 @@ impl Node {
         let input =
             self.sip.as_mut().map_or(Err(TryRecvError::Empty), |(_, inputs)| inputs.try_recv());
         let input = input.map(|input| self.btrunc().handle_input(input));
-        input.map(|rest| rest.map(|own| self.agent.with(&mut self.exchange).handle_input(own))).is_ok()
+        input
+            .map(|rest| rest.map(|own| self.agent.with(&mut self.exchange).handle_input(own)))
+            .is_ok()
             || had_timer
             || had_news
     }

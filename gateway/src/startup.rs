@@ -76,7 +76,8 @@ pub fn assemble(
     let declarations = Table::load(&records).with_context(damaged)?;
     let sip = start_sip(&config.sip, sockets, live, bell.clone())?;
     let mbms = Mbms::open(&config.mbms, &records, bell).with_context(damaged)?;
-    let mut node = Node { exchange, agent, mbms, tcf, sip, journal: None, declarations, post: None };
+    let mut node =
+        Node { exchange, agent, mbms, tcf, sip, journal: None, declarations, post: None };
     declared::apply(&mut node, &latest)?;
     node.mbms.resume(&mut node.exchange, config)?;
 

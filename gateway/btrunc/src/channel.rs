@@ -6,8 +6,8 @@ use floorcast_sip::body::{Content, Description, Layout};
 use floorcast_sip::{Command, Dialog, Incoming, Message, Reply};
 use serde::{Deserialize, Serialize};
 
-use crate::syntax::{self, HEADER, Signal};
 use crate::Tcf;
+use crate::syntax::{self, HEADER, Signal};
 
 /// A status, and the text of its Warning.
 pub type Refusal = (u16, String);
@@ -32,7 +32,8 @@ impl Request {
     /// The number in its From or To header.
     pub fn number(&self, header: &str) -> Result<Name, Refusal> {
         let id = self.message().address(header).and_then(|address| address.id());
-        syntax::number(id.as_ref().map_or("", |id| id.user())).map_err(|why| (400, format!("{header}: {why}")))
+        syntax::number(id.as_ref().map_or("", |id| id.user()))
+            .map_err(|why| (400, format!("{header}: {why}")))
     }
 
     pub fn offer(&self) -> Result<Option<Description>, Refusal> {
@@ -61,7 +62,12 @@ pub struct Channel {
 
 impl Tcf {
     /// Begins a dialog from one number to another.
-    pub(crate) fn dial(&mut self, peer: &Name, tag: &str, [from, to]: [&Name; 2]) -> Option<Channel> {
+    pub(crate) fn dial(
+        &mut self,
+        peer: &Name,
+        tag: &str,
+        [from, to]: [&Name; 2],
+    ) -> Option<Channel> {
         let (at, hop) = self.settings.way_to(peer)?;
         let local = format!("<sip:{from}@{}>;tag={tag}", hop.from.address);
         let remote = format!("<sip:{to}@{}>", at.address);
@@ -89,7 +95,11 @@ impl Channel {
         if request.peer != self.peer || !self.dialog.owns(request.message()) {
             return refuse(481, "there is no such dialog");
         }
-        if self.dialog.admit(&request.incoming) { Ok(()) } else { refuse(500, "CSeq is out of order") }
+        if self.dialog.admit(&request.incoming) {
+            Ok(())
+        } else {
+            refuse(500, "CSeq is out of order")
+        }
     }
 
     /// Later descriptions have the lines of this offer.

@@ -64,7 +64,19 @@ impl Claim {
     pub fn new(trunk: String, user: Name, id: Uri, channel: Channel) -> Self {
         let (is_controlling, reference, unsent, undecided, repeats, due) = Default::default();
         let stage = Stage::Idle;
-        Self { trunk, is_controlling, user, id, reference, stage, channel, unsent, undecided, repeats, due }
+        Self {
+            trunk,
+            is_controlling,
+            user,
+            id,
+            reference,
+            stage,
+            channel,
+            unsent,
+            undecided,
+            repeats,
+            due,
+        }
     }
 
     pub fn is_at_rest(&self) -> bool {
@@ -73,18 +85,29 @@ impl Claim {
 
     /// A floor message from the user, or for it.
     pub fn message(&self, kind: Kind, queueing: bool) -> floor::Message {
-        let track = TrackInfo { queueing, participant_type: "unknown".into(), references: vec![self.reference] };
-        floor::Message::new(kind, self.reference).with(Field::UserId(self.id.to_string())).with(Field::TrackInfo(track))
+        let track = TrackInfo {
+            queueing,
+            participant_type: "unknown".into(),
+            references: vec![self.reference],
+        };
+        floor::Message::new(kind, self.reference)
+            .with(Field::UserId(self.id.to_string()))
+            .with(Field::TrackInfo(track))
     }
 
     /// The trunk's media, with the direction that the user's voice has or is to have.
     pub fn media(&self, trunk: &Media) -> Media {
         let users = match self.stage {
             Stage::Asking | Stage::Talking => Direction::SendOnly,
-            Stage::Waiting if self.is_controlling => return Media { direction: Direction::Inactive, ..trunk.clone() },
+            Stage::Waiting if self.is_controlling => {
+                return Media { direction: Direction::Inactive, ..trunk.clone() };
+            }
             Stage::Idle | Stage::Waiting => Direction::RecvOnly,
         };
-        Media { direction: if self.is_controlling { users.reversed() } else { users }, ..trunk.clone() }
+        Media {
+            direction: if self.is_controlling { users.reversed() } else { users },
+            ..trunk.clone()
+        }
     }
 }
 
@@ -116,7 +139,13 @@ impl<P: Plane> Desk<'_, P> {
     }
 
     /// Answers the far end's INVITE with 200.
-    pub(crate) fn agree(&mut self, tag: &String, reply: &Reply, stage: Stage, signal: Option<Signal>) {
+    pub(crate) fn agree(
+        &mut self,
+        tag: &String,
+        reply: &Reply,
+        stage: Stage,
+        signal: Option<Signal>,
+    ) {
         let Some(claim) = self.tcf.claims.get_mut(tag) else { return };
         let Some(trunk) = self.tcf.trunks.get(&claim.trunk) else { return };
         (claim.stage, claim.channel.is_confirmed) = (stage, true);
@@ -160,10 +189,13 @@ impl<P: Plane> Desk<'_, P> {
         let is_over = |claim: &Claim| {
             let leg = self.tcf.trunks.get(&claim.trunk).and_then(|trunk| trunk.leg.as_ref());
             let mut held = floor.talkers.iter().chain(&floor.queue);
-            claim.stage != Stage::Idle && !held.any(|own| own.user == claim.id && leg.is_none_or(|leg| *leg == own.leg))
+            claim.stage != Stage::Idle
+                && !held.any(|own| own.user == claim.id && leg.is_none_or(|leg| *leg == own.leg))
         };
         let over = rows(&self.tcf.claims, &of(group)).filter(|(_, own)| is_over(own));
-        for (tag, is_controlling) in over.map(|(tag, own)| (tag.clone(), own.is_controlling)).collect::<Vec<_>>() {
+        for (tag, is_controlling) in
+            over.map(|(tag, own)| (tag.clone(), own.is_controlling)).collect::<Vec<_>>()
+        {
             if is_controlling {
                 self.withdraw(&tag, DenyCause::OTHER, Signal::ENDED);
             } else {
@@ -172,14 +204,24 @@ impl<P: Plane> Desk<'_, P> {
         }
     }
 
-    pub(crate) fn on_claim_request(&mut self, tag: &String, request: &Request) -> Result<(), Refusal> {
+    pub(crate) fn on_claim_request(
+        &mut self,
+        tag: &String,
+        request: &Request,
+    ) -> Result<(), Refusal> {
         let claim = self.tcf.claims.get_mut(tag).ok_or((481, "there is no such dialog".into()))?;
         claim.channel.admit(request)?;
         match request.message().method() {
-            "INVITE" if claim.channel.awaited.is_some() => return refuse(491, "another INVITE is on its way"),
+            "INVITE" if claim.channel.awaited.is_some() => {
+                return refuse(491, "another INVITE is on its way");
+            }
             "INVITE" => {
                 request.offer()?.inspect(|offer| claim.channel.follow(offer));
-                return if claim.is_controlling { self.on_users_word(tag, request) } else { self.on_networks_word(tag, request) };
+                return if claim.is_controlling {
+                    self.on_users_word(tag, request)
+                } else {
+                    self.on_networks_word(tag, request)
+                };
             }
             "BYE" => self.end_claim(tag, false),
             "OPTIONS" => {}

@@ -23,7 +23,9 @@ impl<P: Plane> Desk<'_, P> {
         let group = self.tcf.groups.get(&number).ok_or((404, "there is no such group".into()))?;
         if let Some(controller) = group.controller.clone() {
             return match self.tcf.users.get(&user) {
-                Some(user) if user.home.is_none() => self.tcf.pass_on(request, &controller, self.stamp),
+                Some(user) if user.home.is_none() => {
+                    self.tcf.pass_on(request, &controller, self.stamp)
+                }
                 _ => refuse(403, "this core is not the user's home"),
             };
         }
@@ -35,7 +37,8 @@ impl<P: Plane> Desk<'_, P> {
         channel.is_confirmed = false;
         // The far core has lost any earlier dialog, but the user keeps its place.
         let earlier = self.find_claim(&number, |own| own.trunk == trunk && own.user == user);
-        let kept = earlier.as_ref().and_then(|own| self.tcf.claims.get(own)).map(|own| own.reference);
+        let kept =
+            earlier.as_ref().and_then(|own| self.tcf.claims.get(own)).map(|own| own.reference);
         if let Some(earlier) = &earlier {
             self.reject(earlier, DenyCause::OTHER, Some(487));
             self.tcf.claims.remove(earlier);
@@ -43,12 +46,17 @@ impl<P: Plane> Desk<'_, P> {
             return refuse(503, format!("{MOST_CLAIMS} users of the group have dialogs"));
         }
         // The same in each dialog, so that a penalty sticks to the user.
-        let mut reference = kept.unwrap_or(BuildHasherDefault::<DefaultHasher>::default().hash_one(&user) as u32);
-        while self.find_claim(&number, |own| own.trunk == trunk && own.reference == reference).is_some() {
+        let mut reference =
+            kept.unwrap_or(BuildHasherDefault::<DefaultHasher>::default().hash_one(&user) as u32);
+        while self
+            .find_claim(&number, |own| own.trunk == trunk && own.reference == reference)
+            .is_some()
+        {
             reference = reference.wrapping_add(1);
         }
         let id = self.tcf.uri_of(&user);
-        let claim = Claim { is_controlling: true, reference, ..Claim::new(trunk, user, id, channel) };
+        let claim =
+            Claim { is_controlling: true, reference, ..Claim::new(trunk, user, id, channel) };
         self.tcf.claims.insert(tag.clone(), claim);
         self.on_users_word(&tag, request)
     }
@@ -64,7 +72,8 @@ impl<P: Plane> Desk<'_, P> {
                 (claim.stage, claim.unsent) = (Stage::Asking, None);
                 claim.undecided = Some((request.incoming.transaction, reply));
                 claim.due = Some(self.stamp + LONGEST_DECISION);
-                let message = claim.message(Kind::Request, queueing).with(priority.map(Field::Priority));
+                let message =
+                    claim.message(Kind::Request, queueing).with(priority.map(Field::Priority));
                 self.feed(&trunk, &message.with(Field::Indicator(level.indicator())));
             }
             Some(Signal::Release { .. }) => {
@@ -89,14 +98,21 @@ impl<P: Plane> Desk<'_, P> {
             (_, Stage::Idle) => {}
             (Kind::Granted, Stage::Asking | Stage::Waiting) => {
                 let level = Level::of(message.indicator().unwrap_or_default());
-                let grant = Signal::Accept { seconds: message.duration(), priority: message.priority(), level };
+                let grant = Signal::Accept {
+                    seconds: message.duration(),
+                    priority: message.priority(),
+                    level,
+                };
                 self.decide(&tag, Stage::Talking, grant);
             }
             (Kind::QueuePositionInfo, Stage::Asking) => {
-                let position = message.queue_position().filter(|own| *own != QueuePosition::NOT_QUEUED)?.0;
+                let position =
+                    message.queue_position().filter(|own| *own != QueuePosition::NOT_QUEUED)?.0;
                 self.decide(&tag, Stage::Waiting, Signal::Waiting { position });
             }
-            (Kind::Deny, _) => self.withdraw(&tag, cause.map_or(DenyCause::OTHER, DenyCause), Signal::ENDED),
+            (Kind::Deny, _) => {
+                self.withdraw(&tag, cause.map_or(DenyCause::OTHER, DenyCause), Signal::ENDED)
+            }
             (Kind::Revoke, _) => self.withdraw(&tag, DenyCause::OTHER, Signal::Release { cause }),
             _ => {}
         }
@@ -117,14 +133,23 @@ impl<P: Plane> Desk<'_, P> {
 
     /// The same for bad news: a refusal with `cause`, or else `release`.
     pub(crate) fn withdraw(&mut self, tag: &String, cause: DenyCause, release: Signal) {
-        if self.reject(tag, cause, None) { self.rest(tag) } else { self.say(tag, Stage::Idle, release) }
+        if self.reject(tag, cause, None) {
+            self.rest(tag)
+        } else {
+            self.say(tag, Stage::Idle, release)
+        }
     }
 
     /// Refuses the request that is open. Returns whether there was one.
     pub(crate) fn reject(&mut self, tag: &String, cause: DenyCause, status: Option<u16>) -> bool {
-        let Some((_, reply)) = self.tcf.claims.get_mut(tag).and_then(|own| own.undecided.take()) else { return false };
+        let Some((_, reply)) = self.tcf.claims.get_mut(tag).and_then(|own| own.undecided.take())
+        else {
+            return false;
+        };
         let response = reply.status(status.unwrap_or(syntax::refusal(cause)));
-        self.tcf.commands.push_back(reply.send(response.with(HEADER, Signal::Reject { cause: cause.0 })));
+        self.tcf
+            .commands
+            .push_back(reply.send(response.with(HEADER, Signal::Reject { cause: cause.0 })));
         true
     }
 
@@ -138,9 +163,13 @@ impl<P: Plane> Desk<'_, P> {
     }
 
     pub(crate) fn on_cancelled(&mut self, transaction: u64) -> bool {
-        let is_meant = |claim: &Claim| claim.undecided.as_ref().is_some_and(|(own, _)| *own == transaction);
-        let Some((tag, claim)) = self.tcf.claims.iter().find(|(_, own)| is_meant(own)) else { return false };
-        let (tag, trunk, release) = (tag.clone(), claim.trunk.clone(), claim.message(Kind::Release, false));
+        let is_meant =
+            |claim: &Claim| claim.undecided.as_ref().is_some_and(|(own, _)| *own == transaction);
+        let Some((tag, claim)) = self.tcf.claims.iter().find(|(_, own)| is_meant(own)) else {
+            return false;
+        };
+        let (tag, trunk, release) =
+            (tag.clone(), claim.trunk.clone(), claim.message(Kind::Release, false));
         self.reject(&tag, DenyCause::OTHER, Some(487));
         self.rest(&tag);
         self.feed(&trunk, &release);

@@ -11,10 +11,10 @@ use floorcast_core::{Error, Stamp};
 use floorcast_sip::{Command, Reply};
 use serde::{Deserialize, Serialize};
 
+use crate::Desk;
 use crate::channel::{Refusal, Request, refuse};
 use crate::register::missing;
 use crate::syntax::{HEADER, Signal};
-use crate::Desk;
 
 const LONGEST_TEXT: usize = 1000;
 /// The oldest that is finished gives way to a new one.
@@ -78,11 +78,18 @@ impl<P: Plane> Desk<'_, P> {
 
     /// The user has it: the radio side's SHORT-MSG-ACK.
     pub fn acknowledge_data(&mut self, id: &str) -> Result<(), Error> {
-        let datum = self.tcf.data.get(id).filter(|own| own.is_received).ok_or_else(|| missing("message", id))?;
+        let datum = self
+            .tcf
+            .data
+            .get(id)
+            .filter(|own| own.is_received)
+            .ok_or_else(|| missing("message", id))?;
         match datum.outcome {
             None if !datum.is_for_group => self.finish(&id.into(), 200),
             None | Some(200) => {}
-            Some(_) => return Err(Error::Conflict("the sender has been told that it failed".into())),
+            Some(_) => {
+                return Err(Error::Conflict("the sender has been told that it failed".into()));
+            }
         }
         Ok(())
     }
@@ -96,7 +103,11 @@ impl<P: Plane> Desk<'_, P> {
     }
 
     /// Whether it is for users here, and the cores that it goes on to. `source` is where it came from.
-    fn route(&self, ShortData { from, to, .. }: &ShortData, source: Option<&Name>) -> Result<(bool, Vec<Name>), Refusal> {
+    fn route(
+        &self,
+        ShortData { from, to, .. }: &ShortData,
+        source: Option<&Name>,
+    ) -> Result<(bool, Vec<Name>), Refusal> {
         let senders_home = self.tcf.home_of(from).filter(|_| source.is_none());
         let onward = |core: &Name| Ok((false, vec![core.clone()]));
         if let Some(group) = self.tcf.groups.get(to) {
@@ -117,20 +128,38 @@ impl<P: Plane> Desk<'_, P> {
         }
     }
 
-    fn carry(&mut self, content: ShortData, request: Option<&Request>, hops: u32) -> Result<String, Refusal> {
+    fn carry(
+        &mut self,
+        content: ShortData,
+        request: Option<&Request>,
+        hops: u32,
+    ) -> Result<String, Refusal> {
         if content.text.len() > LONGEST_TEXT {
             return refuse(413, format!("it may have {LONGEST_TEXT} bytes at most"));
         }
         let (is_received, cores) = self.route(&content, request.map(|own| &own.peer))?;
         if self.tcf.data.iter().len() >= MOST_KEPT {
-            let oldest = self.tcf.data.iter().find(|(_, own)| own.outcome.is_some()).map(|(tag, _)| tag.clone());
-            self.tcf.data.remove(&oldest.ok_or((503, format!("{MOST_KEPT} messages are on their way")))?);
+            let oldest = self
+                .tcf
+                .data
+                .iter()
+                .find(|(_, own)| own.outcome.is_some())
+                .map(|(tag, _)| tag.clone());
+            self.tcf
+                .data
+                .remove(&oldest.ok_or((503, format!("{MOST_KEPT} messages are on their way")))?);
         }
         // These sort by age, so that the list can be followed.
-        let latest = self.tcf.data.iter().next_back().and_then(|(tag, _)| tag.split('~').next()?.parse().ok());
+        let latest = self
+            .tcf
+            .data
+            .iter()
+            .next_back()
+            .and_then(|(tag, _)| tag.split('~').next()?.parse().ok());
         let serial = latest.map_or(0, |own: u64| own + 1).max(self.stamp.0.saturating_mul(1000));
         let tag = format!("{serial:017}~{}", self.tcf.tokens.token());
-        let awaited = cores.iter().filter_map(|core| self.forward(core, &tag, &content, hops)).count();
+        let awaited =
+            cores.iter().filter_map(|core| self.forward(core, &tag, &content, hops)).count();
         let is_for_group = self.tcf.groups.get(&content.to).is_some();
         let datum = Datum {
             content,
@@ -156,8 +185,12 @@ impl<P: Plane> Desk<'_, P> {
         let mut dialog = self.tcf.dial(core, tag, [&content.from, &content.to])?.dialog;
         let mut message = dialog.request("MESSAGE");
         message.headers.retain(|(name, _)| name != "Max-Forwards");
-        let body = Payload { content_type: "text/plain;charset=UTF-8".into(), bytes: content.text.clone().into() };
-        let command: Command = dialog.send(message.with("Max-Forwards", hops).with(HEADER, Signal::Data).containing([body]));
+        let body = Payload {
+            content_type: "text/plain;charset=UTF-8".into(),
+            bytes: content.text.clone().into(),
+        };
+        let command: Command = dialog
+            .send(message.with("Max-Forwards", hops).with(HEADER, Signal::Data).containing([body]));
         self.tcf.commands.push_back(command);
         Some(())
     }

@@ -75,7 +75,12 @@ fn onward(request: &Message, hops: u32) -> Message {
 
 impl Tcf {
     /// Passes on the INVITE that begins a dialog.
-    pub(crate) fn pass_on(&mut self, request: &Request, to: &Name, now: Stamp) -> Result<(), Refusal> {
+    pub(crate) fn pass_on(
+        &mut self,
+        request: &Request,
+        to: &Name,
+        now: Stamp,
+    ) -> Result<(), Refusal> {
         if *to == request.peer {
             return refuse(482, "it would go back to where it came from");
         }
@@ -88,7 +93,12 @@ impl Tcf {
     }
 
     /// Passes on a later request of such a dialog.
-    pub(crate) fn pass_along(&mut self, request: &Request, ends: [Name; 2], now: Stamp) -> Result<(), Refusal> {
+    pub(crate) fn pass_along(
+        &mut self,
+        request: &Request,
+        ends: [Name; 2],
+        now: Stamp,
+    ) -> Result<(), Refusal> {
         let side = ends.iter().position(|end| *end == request.peer);
         let side = side.filter(|_| request.message().tag("To").is_some());
         let way = side.and_then(|side| self.settings.way_to(&ends[1 - side]));
@@ -96,7 +106,13 @@ impl Tcf {
         self.pass(request, hop, onward(request.message(), request.hops_left()?), now)
     }
 
-    fn pass(&mut self, request: &Request, hop: Hop, message: Message, now: Stamp) -> Result<(), Refusal> {
+    fn pass(
+        &mut self,
+        request: &Request,
+        hop: Hop,
+        message: Message,
+        now: Stamp,
+    ) -> Result<(), Refusal> {
         let key = key(&message).ok_or((400, "Call-ID, From or CSeq is wrong".into()))?;
         if self.passages.open.contains_key(&key) {
             return refuse(482, "it has passed through here before");
@@ -105,7 +121,8 @@ impl Tcf {
             return refuse(503, format!("{MOST_PASSAGES} requests are being passed on"));
         }
         let (transaction, reply) = (request.incoming.transaction, request.incoming.reply(""));
-        let passage = Passage { transaction, reply, onward: hop.clone(), is_accepted: false, ack: None };
+        let passage =
+            Passage { transaction, reply, onward: hop.clone(), is_accepted: false, ack: None };
         self.passages.timers.start(key.clone(), now + LONGEST_WAIT);
         self.passages.open.insert(key, passage);
         self.commands.push_back(Command::Send(hop, message));
@@ -117,7 +134,8 @@ impl Tcf {
         let Some(key) = key(response) else { return false };
         let Some(passage) = self.passages.open.get_mut(&key) else { return false };
         if passage.is_accepted {
-            self.commands.extend(passage.ack.clone().map(|ack| Command::Send(passage.onward.clone(), ack)));
+            self.commands
+                .extend(passage.ack.clone().map(|ack| Command::Send(passage.onward.clone(), ack)));
         } else if response.status() >= 200 {
             let rest = without(response, &["Via", "Content-Length"]).tagged(&self.tokens.token());
             let mut answer = passage.reply.status(response.status());

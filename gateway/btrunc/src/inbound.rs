@@ -20,8 +20,12 @@ impl<P: Plane> Desk<'_, P> {
             }
             Input::Request(_) => false,
             Input::Response(ref response) => self.on_response(response),
-            Input::Ack(ref ack) => self.tcf.pass_ack(ack) || ack.tag("To").is_some_and(|tag| self.has(tag)),
-            Input::Cancelled(transaction) => self.tcf.pass_cancel(transaction) || self.on_cancelled(transaction),
+            Input::Ack(ref ack) => {
+                self.tcf.pass_ack(ack) || ack.tag("To").is_some_and(|tag| self.has(tag))
+            }
+            Input::Cancelled(transaction) => {
+                self.tcf.pass_cancel(transaction) || self.on_cancelled(transaction)
+            }
             // Heartbeats end a trunk that nobody has, and T1 a burst.
             Input::Unacknowledged(ref tag) => self.has(tag),
         };
@@ -59,10 +63,16 @@ impl<P: Plane> Desk<'_, P> {
         }
         signal.transpose().map_err(|why| (400, why))?;
         match (request.message().tag("To"), request.message().method(), &request.signal) {
-            (Some(tag), ..) if self.tcf.trunks.get(tag).is_some() => self.on_trunk_request(&tag.into(), &request),
+            (Some(tag), ..) if self.tcf.trunks.get(tag).is_some() => {
+                self.on_trunk_request(&tag.into(), &request)
+            }
             (Some(tag), ..) => self.on_claim_request(&tag.into(), &request),
-            (_, "INVITE", Some(Signal::Call { call, user })) => self.on_invitation(&request, *call, user.as_ref()),
-            (_, "INVITE", Some(Signal::Request { call, .. })) => self.on_first_request(&request, *call),
+            (_, "INVITE", Some(Signal::Call { call, user })) => {
+                self.on_invitation(&request, *call, user.as_ref())
+            }
+            (_, "INVITE", Some(Signal::Request { call, .. })) => {
+                self.on_first_request(&request, *call)
+            }
             (_, "MESSAGE", Some(Signal::Data)) => self.on_message(&request),
             (_, "OPTIONS", Some(Signal::Heartbeat)) => {
                 self.acknowledge(&request);
@@ -82,7 +92,8 @@ impl<P: Plane> Desk<'_, P> {
         if self.tcf.pass_back(response, self.stamp) {
             return true;
         }
-        let Some(tag) = response.tag("From").filter(|tag| tag.contains('~')).map(String::from) else {
+        let Some(tag) = response.tag("From").filter(|tag| tag.contains('~')).map(String::from)
+        else {
             return false;
         };
         match response.method() {

@@ -89,8 +89,10 @@ impl Tcf {
     ) -> Result<Self, Damage> {
         let (users, groups): (Table<Name, User>, Table<Name, Group>) =
             (Table::load(records)?, Table::load(records)?);
-        let ids = users.iter().filter_map(|(number, user)| Some((user.id.clone()?, number.clone())));
-        let calls = groups.iter().filter_map(|(number, own)| Some((own.call.clone()?, number.clone())));
+        let ids =
+            users.iter().filter_map(|(number, user)| Some((user.id.clone()?, number.clone())));
+        let calls =
+            groups.iter().filter_map(|(number, own)| Some((own.call.clone()?, number.clone())));
         Ok(Self {
             settings,
             tokens,

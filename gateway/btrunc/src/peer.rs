@@ -65,7 +65,8 @@ impl Settings {
     pub(crate) fn peer_at(&self, source: SocketAddr) -> Option<Name> {
         let is_there = |peer: &&Peer| peer.at.address.ip() == source.ip().to_canonical();
         let there: Vec<&Peer> = self.peers.iter().filter(is_there).collect();
-        let found = there.iter().find(|own| there.len() == 1 || own.at.address.port() == source.port());
+        let found =
+            there.iter().find(|own| there.len() == 1 || own.at.address.port() == source.port());
         found.map(|peer| peer.name.clone())
     }
 

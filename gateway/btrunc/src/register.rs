@@ -188,8 +188,14 @@ impl<P: Plane> Desk<'_, P> {
     }
 
     /// A core has members of a group, or with `None` no longer has: the HSS's Push-Profile-Request.
-    pub fn set_core(&mut self, number: &Name, core: &Name, part: Option<Presence>) -> Result<(), Error> {
-        let mut group = self.tcf.groups.get(number).cloned().ok_or_else(|| missing("group", number))?;
+    pub fn set_core(
+        &mut self,
+        number: &Name,
+        core: &Name,
+        part: Option<Presence>,
+    ) -> Result<(), Error> {
+        let mut group =
+            self.tcf.groups.get(number).cloned().ok_or_else(|| missing("group", number))?;
         match part {
             Some(part) => _ = group.cores.insert(core.clone(), part),
             None => _ = group.cores.remove(core).ok_or_else(|| missing("core", core))?,

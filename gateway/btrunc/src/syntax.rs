@@ -23,14 +23,32 @@ const LONGEST_NUMBER: usize = 32;
 #[serde(rename_all = "snake_case")]
 pub enum Signal {
     /// A trunk is offered, for the sake of `user` if it goes through that user's home.
-    Call { call: u32, user: Option<Name> },
-    Request { call: u32, priority: Option<u8>, level: Level, queueing: bool },
-    Accept { seconds: Option<u16>, priority: Option<u8>, level: Level },
-    Waiting { position: u8 },
+    Call {
+        call: u32,
+        user: Option<Name>,
+    },
+    Request {
+        call: u32,
+        priority: Option<u8>,
+        level: Level,
+        queueing: bool,
+    },
+    Accept {
+        seconds: Option<u16>,
+        priority: Option<u8>,
+        level: Level,
+    },
+    Waiting {
+        position: u8,
+    },
     /// With a cause of TS 24.380's Floor Deny.
-    Reject { cause: u16 },
+    Reject {
+        cause: u16,
+    },
     /// With one of its Floor Revoke, if it is the network's.
-    Release { cause: Option<u16> },
+    Release {
+        cause: Option<u16>,
+    },
     Status(Status),
     Heartbeat,
     Data,
@@ -47,7 +65,8 @@ pub enum Status {
 /// A user's or a group's number, or a core's name: what may stand in a URI, a tag and a parameter.
 pub fn number(text: &str) -> Result<Name, String> {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
-    let name = text.parse().ok().filter(|_| text.len() <= LONGEST_NUMBER && text.chars().all(is_plain));
+    let name =
+        text.parse().ok().filter(|_| text.len() <= LONGEST_NUMBER && text.chars().all(is_plain));
     name.ok_or_else(|| format!("expected up to {LONGEST_NUMBER} letters, digits, `-`, `_` or `.`"))
 }
 
@@ -89,7 +108,9 @@ impl Parameters<'_> {
         let mut pairs = self.0.split(';').filter_map(|pair| pair.split_once('='));
         let found = pairs.find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted));
         let value = found.map(|(_, value)| value.trim().trim_matches('"').parse());
-        value.transpose().map_err(|_| format!("{HEADER}: `{wanted}` has a value that is not allowed"))
+        value
+            .transpose()
+            .map_err(|_| format!("{HEADER}: `{wanted}` has a value that is not allowed"))
     }
 
     fn need<T: FromStr>(&self, wanted: &str) -> Result<T, String> {
@@ -154,14 +175,16 @@ impl fmt::Display for Signal {
         fn any(name: &str, value: Option<impl fmt::Display>) -> String {
             value.map(|value| format!(";{name}={value}")).unwrap_or_default()
         }
-        let urgency = |level: &Level| any("PrioAttribute", LEVELS.iter().position(|own| own == level));
+        let urgency =
+            |level: &Level| any("PrioAttribute", LEVELS.iter().position(|own| own == level));
         match self {
             Self::Call { call, user } => {
                 let user = any("UDN", user.as_ref());
                 write!(f, "pttcall;calltype={GROUP_VOICE};OnlineCallID={call}{user}")
             }
             Self::Request { call, priority, level, queueing } => {
-                let (rank, queueing) = (any("priority", *priority) + &urgency(level), u8::from(*queueing));
+                let (rank, queueing) =
+                    (any("priority", *priority) + &urgency(level), u8::from(*queueing));
                 write!(f, "pttrequest;OnlineCallID={call}{rank};queueing={queueing}")
             }
             Self::Accept { seconds, priority, level } => {

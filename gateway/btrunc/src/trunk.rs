@@ -73,13 +73,23 @@ impl<P: Plane> Desk<'_, P> {
     pub(crate) fn feed(&mut self, tag: &str, message: &floor::Message) {
         let Some(Trunk { group, call, leg, .. }) = self.tcf.trunks.get(tag) else { return };
         // If the call or the leg has gone, the review ends the trunk.
-        _ = self.board.handle_trunk_message(call.as_str(), leg.as_ref().map(Name::as_str), message, self.now);
+        _ = self.board.handle_trunk_message(
+            call.as_str(),
+            leg.as_ref().map(Name::as_str),
+            message,
+            self.now,
+        );
         self.tcf.unreviewed.insert(group.clone());
     }
 
     pub(crate) fn report(&mut self, tag: &str, is_up: bool) {
         let Some(Trunk { group, call, leg, .. }) = self.tcf.trunks.get(tag) else { return };
-        _ = self.board.set_trunk_state(call.as_str(), leg.as_ref().map(Name::as_str), is_up, self.now);
+        _ = self.board.set_trunk_state(
+            call.as_str(),
+            leg.as_ref().map(Name::as_str),
+            is_up,
+            self.now,
+        );
         self.tcf.unreviewed.insert(group.clone());
     }
 
@@ -113,7 +123,10 @@ impl<P: Plane> Desk<'_, P> {
 
     /// Ends a trunk with all its claims. The controlling core will try again.
     pub(crate) fn lose_trunk(&mut self, tag: &String, why: &str, says_bye: bool) {
-        let Some(trunk) = self.tcf.trunks.get_mut(tag).filter(|own| own.phase != Phase::Down) else { return };
+        let Some(trunk) = self.tcf.trunks.get_mut(tag).filter(|own| own.phase != Phase::Down)
+        else {
+            return;
+        };
         (trunk.phase, trunk.failure) = (Phase::Down, Some(why.into()));
         trunk.due = self.stamp + self.tcf.settings.heartbeat;
         self.tcf.commands.extend(trunk.channel.hang_up(tag).filter(|_| says_bye));
@@ -136,7 +149,11 @@ impl<P: Plane> Desk<'_, P> {
         self.tcf.trunks.remove(tag);
     }
 
-    pub(crate) fn on_trunk_request(&mut self, tag: &String, request: &Request) -> Result<(), Refusal> {
+    pub(crate) fn on_trunk_request(
+        &mut self,
+        tag: &String,
+        request: &Request,
+    ) -> Result<(), Refusal> {
         let trunk = self.tcf.trunks.get_mut(tag).filter(|own| own.phase != Phase::Down);
         let trunk = trunk.ok_or((481, "the trunk has ended".into()))?;
         trunk.channel.admit(request)?;
@@ -144,7 +161,9 @@ impl<P: Plane> Desk<'_, P> {
         match (request.message().method(), &request.signal) {
             ("BYE", _) => self.lose_trunk(tag, "the far core ended it", false),
             ("OPTIONS", _) => {}
-            ("INFO", Some(Signal::Status(status))) if trunk.leg.is_none() => self.on_status(tag, status),
+            ("INFO", Some(Signal::Status(status))) if trunk.leg.is_none() => {
+                self.on_status(tag, status)
+            }
             ("INVITE", None | Some(Signal::Call { .. })) => return self.renegotiate(tag, request),
             _ => return refuse(488, "a trunk's dialog does not carry that"),
         }
@@ -158,7 +177,9 @@ impl<P: Plane> Desk<'_, P> {
         let (ack, asked) = trunk.channel.conclude(response);
         self.tcf.commands.extend(ack);
         match (trunk.phase, response.status()) {
-            (Phase::Down, ..300) if !was_confirmed => self.tcf.commands.extend(trunk.channel.hang_up(tag)),
+            (Phase::Down, ..300) if !was_confirmed => {
+                self.tcf.commands.extend(trunk.channel.hang_up(tag))
+            }
             (Phase::Down, _) => {}
             (Phase::Inviting, ..300) => self.on_accepted(tag, response),
             (Phase::Inviting, status) | (_, status @ 481) => {

@@ -72,7 +72,8 @@ impl Tcf {
         let mut view = json!(group);
         view["name"] = json!(number);
         view["trunks"] = trunks.collect();
-        view["claims"] = claims.map(|(_, own)| json!({"user": own.user, "state": own.stage})).collect();
+        view["claims"] =
+            claims.map(|(_, own)| json!({"user": own.user, "state": own.stage})).collect();
         view
     }
 }

@@ -30,7 +30,8 @@ impl<P: Plane> Desk<'_, P> {
         let track = message.track_info()?;
         let reference = *track.references.last()?;
         if message.kind == Kind::Release {
-            let tag = self.find_claim(group, |own| own.reference == reference && own.stage != Stage::Idle)?;
+            let tag = self
+                .find_claim(group, |own| own.reference == reference && own.stage != Stage::Idle)?;
             self.say(&tag, Stage::Idle, Signal::Release { cause: None });
         } else if message.kind == Kind::Request && self.ask(group, reference, message).is_none() {
             let deny = Message::new(Kind::Deny, 0).with(denial(DenyCause::NO_RESOURCES.0));
@@ -42,7 +43,8 @@ impl<P: Plane> Desk<'_, P> {
 
     fn ask(&mut self, group: &Name, reference: u32, message: &Message) -> Option<()> {
         let trunk = self.find_trunk(group, |_| true)?;
-        let (id, user) = (message.user_id()?.parse().ok()?, self.tcf.number_of(message.user_id()?)?);
+        let (id, user) =
+            (message.user_id()?.parse().ok()?, self.tcf.number_of(message.user_id()?)?);
         let request = Signal::Request {
             call: self.tcf.trunks.get(&trunk)?.number,
             priority: message.priority(),
@@ -52,7 +54,11 @@ impl<P: Plane> Desk<'_, P> {
         let known = self.find_claim(group, |own| own.user == user);
         let tag = known.or_else(|| self.open_claim(group, trunk, user, Uri::clone(&id)))?;
         // One number has one claim, though two legs may have that number.
-        let claim = self.tcf.claims.get_mut(&tag).filter(|own| own.stage == Stage::Idle || own.reference == reference)?;
+        let claim = self
+            .tcf
+            .claims
+            .get_mut(&tag)
+            .filter(|own| own.stage == Stage::Idle || own.reference == reference)?;
         (claim.reference, claim.id) = (reference, id);
         let is_on_its_way = claim.channel.awaited.as_ref().is_some_and(|(_, own)| *own == request);
         if claim.stage != Stage::Asking || !is_on_its_way {
@@ -81,7 +87,9 @@ impl<P: Plane> Desk<'_, P> {
             match Signal::of(response).unwrap_or(Ok(plain)) {
                 // A later request supersedes this one; a release has ended it.
                 _ if claim.unsent.is_some() => {}
-                Ok(signal @ (Signal::Accept { .. } | Signal::Waiting { .. })) => self.pass_down(tag, &signal),
+                Ok(signal @ (Signal::Accept { .. } | Signal::Waiting { .. })) => {
+                    self.pass_down(tag, &signal)
+                }
                 _ => self.end_claim(tag, true),
             }
             return;
@@ -95,36 +103,52 @@ impl<P: Plane> Desk<'_, P> {
             && status == 481
             && claim.channel.is_confirmed
             && claim.stage == Stage::Asking
-            && let Some(new) = self.open_claim(&group, claim.trunk.clone(), claim.user.clone(), claim.id.clone())
+            && let Some(new) =
+                self.open_claim(&group, claim.trunk.clone(), claim.user.clone(), claim.id.clone())
         {
-            self.tcf.claims.get_mut(&new).into_iter().for_each(|own| own.reference = claim.reference);
+            self.tcf
+                .claims
+                .get_mut(&new)
+                .into_iter()
+                .for_each(|own| own.reference = claim.reference);
             return self.say(&new, Stage::Asking, claim.unsent.unwrap_or(asked));
         }
         if let Some(kept) = self.tcf.claims.get_mut(tag) {
             // The refusal may not be the arbiter's, which would then still have the user's claim.
             let is_arbiters = matches!(Signal::of(response), Some(Ok(Signal::Reject { .. })));
-            let release = (!is_arbiters && claim.stage == Stage::Talking).then_some(Signal::Release { cause: None });
+            let release = (!is_arbiters && claim.stage == Stage::Talking)
+                .then_some(Signal::Release { cause: None });
             (kept.stage, kept.unsent) = (Stage::Idle, release);
         }
         if claim.stage != Stage::Idle {
-            self.feed(&claim.trunk, &claim.message(Kind::Deny, false).with(denial(syntax::cause_of(response))));
+            self.feed(
+                &claim.trunk,
+                &claim.message(Kind::Deny, false).with(denial(syntax::cause_of(response))),
+            );
         }
     }
 
     /// A re-INVITE from the controlling core.
-    pub(crate) fn on_networks_word(&mut self, tag: &String, request: &Request) -> Result<(), Refusal> {
+    pub(crate) fn on_networks_word(
+        &mut self,
+        tag: &String,
+        request: &Request,
+    ) -> Result<(), Refusal> {
         let claim = self.tcf.claims.get_mut(tag).ok_or((481, "there is no such dialog".into()))?;
         match &request.signal {
             // It is about what came before the word that waits to be sent.
             Some(Signal::Accept { .. } | Signal::Waiting { .. } | Signal::Release { .. })
-                if claim.stage == Stage::Idle || (claim.stage == Stage::Asking && claim.unsent.is_some()) =>
+                if claim.stage == Stage::Idle
+                    || (claim.stage == Stage::Asking && claim.unsent.is_some()) =>
             {
                 if claim.stage == Stage::Idle {
                     let is_released = matches!(request.signal, Some(Signal::Release { .. }));
                     claim.unsent = (!is_released).then_some(Signal::Release { cause: None });
                 }
             }
-            Some(signal @ (Signal::Accept { .. } | Signal::Waiting { .. })) => self.pass_down(tag, signal),
+            Some(signal @ (Signal::Accept { .. } | Signal::Waiting { .. })) => {
+                self.pass_down(tag, signal)
+            }
             Some(Signal::Release { cause }) => {
                 let before = claim.clone();
                 (claim.stage, claim.unsent) = (Stage::Idle, None);
@@ -144,13 +168,22 @@ impl<P: Plane> Desk<'_, P> {
             Signal::Accept { seconds, priority, level } => {
                 claim.stage = Stage::Talking;
                 // The members must be told the status again when the burst is over.
-                self.tcf.trunks.get_mut(&claim.trunk).into_iter().for_each(|own| own.is_status_new = true);
-                let granted = claim.message(Kind::Granted, false).with(seconds.map(Field::Duration));
-                granted.with(priority.map(Field::Priority)).with(Field::Indicator(level.indicator()))
+                self.tcf
+                    .trunks
+                    .get_mut(&claim.trunk)
+                    .into_iter()
+                    .for_each(|own| own.is_status_new = true);
+                let granted =
+                    claim.message(Kind::Granted, false).with(seconds.map(Field::Duration));
+                granted
+                    .with(priority.map(Field::Priority))
+                    .with(Field::Indicator(level.indicator()))
             }
             Signal::Waiting { position } => {
                 claim.stage = Stage::Waiting;
-                claim.message(Kind::QueuePositionInfo, true).with(Field::QueueInfo(QueuePosition(position), 0))
+                claim
+                    .message(Kind::QueuePositionInfo, true)
+                    .with(Field::QueueInfo(QueuePosition(position), 0))
             }
             _ => return,
         };
@@ -164,8 +197,13 @@ impl<P: Plane> Desk<'_, P> {
         let messages = match claim.stage {
             Stage::Idle => vec![],
             Stage::Asking => vec![about(Kind::Deny).with(denial(DenyCause::NO_RESOURCES.0))],
-            Stage::Waiting => vec![about(Kind::QueuePositionInfo).with(Field::QueueInfo(QueuePosition::NOT_QUEUED, 0))],
-            Stage::Talking => vec![about(Kind::Revoke).with(denial(cause.unwrap_or(RevokeCause::OTHER.0))), about(Kind::Idle)],
+            Stage::Waiting => vec![
+                about(Kind::QueuePositionInfo).with(Field::QueueInfo(QueuePosition::NOT_QUEUED, 0)),
+            ],
+            Stage::Talking => vec![
+                about(Kind::Revoke).with(denial(cause.unwrap_or(RevokeCause::OTHER.0))),
+                about(Kind::Idle),
+            ],
         };
         messages.iter().for_each(|message| self.feed(&claim.trunk, message));
     }

@@ -49,7 +49,11 @@ async fn get_user(State(engine): State<Engine>, Path(number): Path<Name>) -> Sho
     Ok(Json(engine.consult(move |node| node.tcf.view_user(&number)).await??))
 }
 
-async fn put_user(State(engine): State<Engine>, Path(number): Path<Name>, Body(user): Body<User>) -> Made {
+async fn put_user(
+    State(engine): State<Engine>,
+    Path(number): Path<Name>,
+    Body(user): Body<User>,
+) -> Made {
     let put = engine.change(move |node| {
         let put = node.tcf.put_user(&number, user)?;
         node.tcf.view_user(&number).map(|view| (status(put), Json(view)))
@@ -63,14 +67,20 @@ async fn delete_user(State(engine): State<Engine>, Path(number): Path<Name>) -> 
 }
 
 async fn list_groups(State(engine): State<Engine>, Query(page): Query<Page>) -> Shown {
-    Ok(engine.consult(move |node| paged("groups", &page, node.tcf.view_groups(&page.after))).await?)
+    Ok(engine
+        .consult(move |node| paged("groups", &page, node.tcf.view_groups(&page.after)))
+        .await?)
 }
 
 async fn get_group(State(engine): State<Engine>, Path(number): Path<Name>) -> Shown {
     Ok(Json(engine.consult(move |node| node.tcf.view_group(&number)).await??))
 }
 
-async fn put_group(State(engine): State<Engine>, Path(number): Path<Name>, Body(group): Body<Group>) -> Made {
+async fn put_group(
+    State(engine): State<Engine>,
+    Path(number): Path<Name>,
+    Body(group): Body<Group>,
+) -> Made {
     let put = engine.change(move |node| {
         let put = node.btrunc().put_group(&number, group)?;
         node.tcf.view_group(&number).map(|view| (status(put), Json(view)))
@@ -78,7 +88,10 @@ async fn put_group(State(engine): State<Engine>, Path(number): Path<Name>, Body(
     Ok(put.await??)
 }
 
-async fn delete_group(State(engine): State<Engine>, Path(number): Path<Name>) -> Answer<StatusCode> {
+async fn delete_group(
+    State(engine): State<Engine>,
+    Path(number): Path<Name>,
+) -> Answer<StatusCode> {
     engine.change(move |node| node.btrunc().remove_group(&number)).await??;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -95,7 +108,10 @@ async fn put_core(
     Ok(Json(put.await??))
 }
 
-async fn delete_core(State(engine): State<Engine>, Path((number, core)): Path<(Name, Name)>) -> Answer<StatusCode> {
+async fn delete_core(
+    State(engine): State<Engine>,
+    Path((number, core)): Path<(Name, Name)>,
+) -> Answer<StatusCode> {
     engine.change(move |node| node.btrunc().set_core(&number, &core, None)).await??;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -110,7 +126,9 @@ async fn release(
 }
 
 async fn list_messages(State(engine): State<Engine>, Query(page): Query<Page>) -> Shown {
-    Ok(engine.consult(move |node| paged("messages", &page, node.tcf.view_data(&page.after))).await?)
+    Ok(engine
+        .consult(move |node| paged("messages", &page, node.tcf.view_data(&page.after)))
+        .await?)
 }
 
 async fn send_message(State(engine): State<Engine>, Body(content): Body<ShortData>) -> Made {

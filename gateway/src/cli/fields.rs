@@ -10,8 +10,20 @@ use super::Failure;
 use crate::text;
 
 /// Fields that are text even when they look like a number.
-const TEXT_FIELDS: [&str; 12] =
-    ["alias", "bearer", "leg", "organisation", "participant_type", "password", "talk_key", "tmgi", "sender", "to", "text", "user"];
+const TEXT_FIELDS: [&str; 12] = [
+    "alias",
+    "bearer",
+    "leg",
+    "organisation",
+    "participant_type",
+    "password",
+    "talk_key",
+    "tmgi",
+    "sender",
+    "to",
+    "text",
+    "user",
+];
 
 pub fn arguments() -> [Arg; 2] {
     let fields = Arg::new("fields").value_name("FIELD=VALUE").num_args(0..);

@@ -18,9 +18,13 @@ const CORES: [&str; 3] = ["g=127.0.0.11:5060", "h=127.0.0.12:5060", "v=127.0.0.1
 
 fn core(host: &Namespace, state: &TempDir, index: usize) -> Result<Gateway> {
     let (name, address) = CORES[index].split_once('=').unwrap();
-    let peers = CORES.iter().filter(|own| **own != CORES[index]).map(|own| format!(" --btrunc-peer {own}"));
+    let peers =
+        CORES.iter().filter(|own| **own != CORES[index]).map(|own| format!(" --btrunc-peer {own}"));
     let (dir, ports) = (state.path().join(name), 20_000 + 1000 * index);
-    let own = format!("--dataplane socket --max-legs 50 --media-ports {ports}-{} --sip-listen {address}", ports + 999);
+    let own = format!(
+        "--dataplane socket --max-legs 50 --media-ports {ports}-{} --sip-listen {address}",
+        ports + 999
+    );
     start(host, &format!("{own} --state-dir {}{}", dir.display(), peers.collect::<String>()))
 }
 

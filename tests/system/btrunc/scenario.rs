@@ -28,13 +28,18 @@ fn header(said: &str) -> String {
 
 /// Fails the call unless the header matches.
 fn check(said: &str) -> String {
-    let check = format!(r#"<ereg regexp="{said}" search_in="hdr" header="Ptt-Extension:" check_it="true" assign_to="whole"/>"#);
+    let check = format!(
+        r#"<ereg regexp="{said}" search_in="hdr" header="Ptt-Extension:" check_it="true" assign_to="whole"/>"#
+    );
     if said.is_empty() { String::new() } else { check }
 }
 
 impl Scenario {
     pub fn text(&self) -> String {
-        format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<scenario name=\"A core\">\n{}</scenario>\n", self.steps)
+        format!(
+            "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<scenario name=\"A core\">\n{}</scenario>\n",
+            self.steps
+        )
     }
 
     fn step(mut self, step: &str) -> Self {
@@ -60,9 +65,13 @@ CSeq: {cseq} {method}
     }
 
     fn receive(mut self, what: &str, remote: &str, said: &str) -> Self {
-        let note = format!(r#"<ereg regexp=".*" search_in="hdr" header="{remote}:" assign_to="remote"/>"#);
+        let note =
+            format!(r#"<ereg regexp=".*" search_in="hdr" header="{remote}:" assign_to="remote"/>"#);
         self.is_in_dialog = true;
-        self.step(&format!(r#"<recv {what}><action>{note}{}{LOG}</action></recv><Reference variables="remote"/>"#, check(said)))
+        self.step(&format!(
+            r#"<recv {what}><action>{note}{}{LOG}</action></recv><Reference variables="remote"/>"#,
+            check(said)
+        ))
     }
 
     /// Sends a request, and expects this answer.
@@ -73,9 +82,15 @@ CSeq: {cseq} {method}
             "MESSAGE" => "Content-Type: text/plain\nContent-Length: [len]\n\nfall in",
             _ => EMPTY,
         };
-        let asked = self.send(method, "", &(header(said) + body)).step(r#"<recv response="100" optional="true"/>"#);
+        let asked = self
+            .send(method, "", &(header(said) + body))
+            .step(r#"<recv response="100" optional="true"/>"#);
         let answered = asked.receive(&format!(r#"response="{status}""#), "To", answer);
-        if method == "INVITE" { answered.send("ACK", if status < 300 { "a" } else { "" }, EMPTY) } else { answered }
+        if method == "INVITE" {
+            answered.send("ACK", if status < 300 { "a" } else { "" }, EMPTY)
+        } else {
+            answered
+        }
     }
 
     fn respond(self, status: u16, tag: &str, rest: &str, attributes: &str) -> Self {
@@ -108,8 +123,14 @@ SIP/2.0 {status} Answer
 
     /// Logs and accepts every INFO, until the trunk is ended.
     pub fn follow_status(self) -> Self {
-        let waiting = self.step(r#"<label id="next"/><recv request="BYE" optional="true" next="ended"/>"#);
-        let told = waiting.receive(r#"request="INFO""#, "From", "pttinfo").respond(200, "", EMPTY, r#"next="next""#);
+        let waiting =
+            self.step(r#"<label id="next"/><recv request="BYE" optional="true" next="ended"/>"#);
+        let told = waiting.receive(r#"request="INFO""#, "From", "pttinfo").respond(
+            200,
+            "",
+            EMPTY,
+            r#"next="next""#,
+        );
         told.step(r#"<label id="ended"/>"#).respond(200, "", EMPTY, "")
     }
 }

@@ -40,7 +40,10 @@ fn connect(core: &mut Sipp, message: &Message) -> Outcome {
 /// Waits until packets to every leg have their next hop.
 fn resolved(bed: &Bed, call: &str) -> Outcome {
     eventually("the next hops are known", || {
-        let views = [bed.gateway.get(&format!("/v1/calls/{call}"))?, bed.gateway.get(&format!("/v1/calls/{call}/legs"))?];
+        let views = [
+            bed.gateway.get(&format!("/v1/calls/{call}"))?,
+            bed.gateway.get(&format!("/v1/calls/{call}/legs"))?,
+        ];
         Ok(views.iter().all(|view| !view.to_string().contains("resolving")).then_some(()))
     })
 }
@@ -51,12 +54,22 @@ fn a_visited_cores_user_shares_the_floor_with_a_sip_client() -> Outcome {
     let floor = json!({"t1_ms": 600_000, "t2_ms": 600_000, "t3_ms": 60_000, "c7": 1});
     let members = json!([{"user": id("alice"), "priority": 5}]);
     gateway.put("/v1/users/alice", &json!({"id": id("alice")}))?;
-    gateway.put("/v1/groups/patrol", &json!({"id": id("patrol"), "model": "chat", "members": members, "floor": floor}))?;
+    gateway.put(
+        "/v1/groups/patrol",
+        &json!({"id": id("patrol"), "model": "chat", "members": members, "floor": floor}),
+    )?;
     gateway.put("/v1/btrunc/users/301", &json!({"id": id("alice")}))?;
-    gateway.put("/v1/btrunc/groups/900", &json!({"call": "group:patrol", "cores": {"far": {"priority": 3}}}))?;
+    gateway.put(
+        "/v1/btrunc/groups/900",
+        &json!({"call": "group:patrol", "cores": {"far": {"priority": 3}}}),
+    )?;
 
-    far.serve(&Scenario::default().answer("INVITE", "pttcall;calltype=4", 200, "").follow_status().text(), &[])?;
-    let mut phone = Phone::new(Wire::udp(&network.clients, Network::CLIENT, gateway.sip("udp")?)?, "alice")?;
+    far.serve(
+        &Scenario::default().answer("INVITE", "pttcall;calltype=4", 200, "").follow_status().text(),
+        &[],
+    )?;
+    let mut phone =
+        Phone::new(Wire::udp(&network.clients, Network::CLIENT, gateway.sip("udp")?)?, "alice")?;
     let mut alice = Member::unconnected(&network.clients, Network::CLIENT, "alice")?;
     let call = phone.call(&mut alice, &calling("patrol"))?;
     let invite = far.logged("pttcall")?;
@@ -69,7 +82,12 @@ fn a_visited_cores_user_shares_the_floor_with_a_sip_client() -> Outcome {
 
     let number = &gateway.get("/v1/btrunc/groups/900")?["trunks"][0]["online_call_id"];
     let request = format!("pttrequest;OnlineCallID={number}");
-    let refused = Scenario::default().ask("INVITE", &format!("{request};queueing=0"), 486, "pttreject;cause=1");
+    let refused = Scenario::default().ask(
+        "INVITE",
+        &format!("{request};queueing=0"),
+        486,
+        "pttreject;cause=1",
+    );
     home.run(&refused.text(), &[])?;
     home.finish()?;
     let user = Scenario::default()
@@ -103,7 +121,12 @@ fn a_member_is_refused_queued_granted_and_released_by_a_controlling_core() -> Ou
     bed.gateway.put("/v1/btrunc/users/101", &json!({"home": "home", "attached": true}))?;
     bed.gateway.put("/v1/btrunc/groups/900", &json!({"call": "c", "controller": "far"}))?;
     let member = bed.join_with("101", json!({"queueing": true}))?;
-    let trunk = Scenario::default().ask("INVITE", CALL, 200, "").ask("INFO", "pttinfo;Alerttype=1;UDN=301", 200, "");
+    let trunk = Scenario::default().ask("INVITE", CALL, 200, "").ask(
+        "INFO",
+        "pttinfo;Alerttype=1;UDN=301",
+        200,
+        "",
+    );
     far.run(&trunk.pause().ask("BYE", "", 200, "").text(), &[])?;
     let accepted = far.logged("CSeq: 1 INVITE")?;
     connect(&mut far, &accepted)?;
@@ -111,7 +134,10 @@ fn a_member_is_refused_queued_granted_and_released_by_a_controlling_core() -> Ou
     resolved(&bed, "c")?;
     relay(&far.member, [&member], &burst(1, 0..20))?;
 
-    home.serve(&Scenario::default().answer("INVITE", "pttrequest;OnlineCallID=7", 486, "").text(), &[])?;
+    home.serve(
+        &Scenario::default().answer("INVITE", "pttrequest;OnlineCallID=7", 486, "").text(),
+        &[],
+    )?;
     member.press()?;
     assert_eq!(member.expect(Kind::Deny)?.cause(), Some(1));
     home.finish()?;
@@ -127,7 +153,9 @@ fn a_member_is_refused_queued_granted_and_released_by_a_controlling_core() -> Ou
     member.expect(Kind::QueuePositionInfo)?;
     member.expect(Kind::Granted)?;
     relay(&member, [&far.member], &burst(2, 0..20))?;
-    eventually("SIPp has the answer to its grant", || Ok(home.logged("CSeq: 1 INVITE")?.status().eq(&200).then_some(())))?;
+    eventually("SIPp has the answer to its grant", || {
+        Ok(home.logged("CSeq: 1 INVITE")?.status().eq(&200).then_some(()))
+    })?;
     bed.gateway.send("POST", "/v1/btrunc/groups/900/release", json!({"leg": "101"}))?.ok()?;
     member.take_floor()?;
     assert_eq!(member.expect(Kind::Revoke)?.cause(), Some(4));
@@ -148,9 +176,16 @@ fn short_data_goes_both_ways_and_a_stranger_is_refused() -> Outcome {
     gateway.put("/v1/btrunc/users/900", &json!({"attached": true}))?;
     gateway.put("/v1/btrunc/users/101", &json!({"home": "home"}))?;
     home.run(&Scenario::default().ask("MESSAGE", "pttmessage", 200, "").text(), &[])?;
-    let received = eventually("it has come", || Ok(gateway.get("/v1/btrunc/messages")?["messages"].get(0).cloned()))?;
-    assert_eq!([&received["sender"], &received["text"], &received["state"]], ["101", "fall in\r\n", "pending"]);
-    let path = |message: &serde_json::Value| format!("/v1/btrunc/messages/{}", message["name"].as_str().unwrap());
+    let received = eventually("it has come", || {
+        Ok(gateway.get("/v1/btrunc/messages")?["messages"].get(0).cloned())
+    })?;
+    assert_eq!(
+        [&received["sender"], &received["text"], &received["state"]],
+        ["101", "fall in\r\n", "pending"]
+    );
+    let path = |message: &serde_json::Value| {
+        format!("/v1/btrunc/messages/{}", message["name"].as_str().unwrap())
+    };
     gateway.send("POST", &format!("{}/ack", path(&received)), "")?.ok()?;
     home.finish()?;
 
@@ -158,7 +193,9 @@ fn short_data_goes_both_ways_and_a_stranger_is_refused() -> Outcome {
     let content = json!({"sender": "900", "to": "101", "text": "coming"});
     let sent = gateway.send("POST", "/v1/btrunc/messages", content)?.ok()?;
     home.finish()?;
-    eventually("it is delivered", || Ok((gateway.get(&path(&sent))?["state"] == "delivered").then_some(())))?;
+    eventually("it is delivered", || {
+        Ok((gateway.get(&path(&sent))?["state"] == "delivered").then_some(()))
+    })?;
 
     let mut stranger = Sipp::new(&network.clients, Network::CLIENT, gateway.sip("udp")?, "900")?;
     stranger.run(&Scenario::default().ask("INVITE", CALL, 403, "").text(), &[])?;

@@ -6,7 +6,10 @@ use serde_json::{Value, json};
 use crate::net::{G, H, Net, V, W, from, name};
 
 fn send(net: &mut Net, core: usize, sender: &str, to: &str) -> String {
-    let id = net.desk(core).send_data(from(json!({"sender": sender, "to": to, "text": "集合"}))).unwrap();
+    let id = net
+        .desk(core)
+        .send_data(from(json!({"sender": sender, "to": to, "text": "集合"})))
+        .unwrap();
     net.settle();
     id
 }
@@ -31,7 +34,10 @@ fn status(net: &Net, core: usize, id: &str) -> Value {
 fn point_to_point_between_cores() {
     let mut net = Net::new(json!({}));
     let id = send(&mut net, G, "301", "201");
-    assert_eq!((net.signalled("MESSAGE"), status(&net, G, &id)), ("g>w MESSAGE pttmessage".into(), Value::Null));
+    assert_eq!(
+        (net.signalled("MESSAGE"), status(&net, G, &id)),
+        ("g>w MESSAGE pttmessage".into(), Value::Null)
+    );
     acknowledge(&mut net, W).unwrap();
     assert_eq!((net.signalled("MESSAGE"), status(&net, G, &id)), ("w>g 200".into(), json!(200)));
 }
@@ -54,7 +60,10 @@ fn to_a_group() {
     let way = "v>h, h>g, g>v, g>w, v>g 200, w>g 200, g>h 200, h>v 200";
     assert_eq!(net.signalled("MESSAGE").replace(" MESSAGE pttmessage", ""), way);
     assert_eq!([G, H, V, W].map(|core| inbox(&net, core).len()), [1, 0, 1, 1]);
-    assert_eq!((status(&net, V, &id), &inbox(&net, G)[0]["cores_reached"]), (json!(200), &json!(2)));
+    assert_eq!(
+        (status(&net, V, &id), &inbox(&net, G)[0]["cores_reached"]),
+        (json!(200), &json!(2))
+    );
 }
 
 #[test]

@@ -16,7 +16,11 @@ fn a_request_is_granted() {
     let granted = "g>h 200 pttaccept, h>v 200 pttaccept, v>h ACK, h>g ACK";
     assert_eq!(net.signalled("INVITE ACK"), format!("{ASKED}, {granted}"));
     let told = net.signalled("INFO");
-    assert!(["g>v INFO pttinfo;UDN=101", "g>w INFO pttinfo;UDN=101"].iter().all(|own| told.contains(own)));
+    assert!(
+        ["g>v INFO pttinfo;UDN=101", "g>w INFO pttinfo;UDN=101"]
+            .iter()
+            .all(|own| told.contains(own))
+    );
     assert_eq!(net.heard("101"), "Granted");
     assert_eq!(["102", "201", "301"].map(|user| net.heard(user)), ["Taken tel:101"; 3]);
     assert_eq!(net.speak("101"), "102 201 301");
@@ -30,7 +34,10 @@ fn a_request_is_refused() {
     net.press("101", 0);
     let refused = "g>h 486 pttreject;cause=1, h>v 486 pttreject;cause=1";
     assert_eq!(net.signalled("INVITE"), format!("{ASKED}, {refused}"));
-    assert_eq!([net.heard("101"), net.speak("101"), net.speak("301")], ["Deny 1", "", "101 102 201"]);
+    assert_eq!(
+        [net.heard("101"), net.speak("101"), net.speak("301")],
+        ["Deny 1", "", "101 102 201"]
+    );
     net.release("301");
     net.press("101", 0);
     assert_eq!(net.heard("101"), "Idle, Granted");
@@ -51,7 +58,10 @@ fn queued() -> Net {
 fn a_request_is_queued_and_then_granted() {
     let mut net = queued();
     net.release("301");
-    assert_eq!(net.signalled("INVITE"), "g>h INVITE pttaccept, h>v INVITE pttaccept, v>h 200, h>g 200");
+    assert_eq!(
+        net.signalled("INVITE"),
+        "g>h INVITE pttaccept, h>v INVITE pttaccept, v>h 200, h>g 200"
+    );
     assert!(net.heard("101").ends_with("Granted"));
     assert_eq!(net.speak("101"), "102 201 301");
 }
@@ -68,7 +78,9 @@ fn the_user_releases() {
     net.wait(3000);
     assert_eq!(net.speak("101"), "");
 
-    let dialog = |net: &Net| net.log.iter().find(|own| own.2.method() == "INVITE").unwrap().2.tag("To").is_some();
+    let dialog = |net: &Net| {
+        net.log.iter().find(|own| own.2.method() == "INVITE").unwrap().2.tag("To").is_some()
+    };
     net.press("101", 0);
     assert!(dialog(&net), "the next request is a re-INVITE");
     net.release("101");
@@ -91,9 +103,13 @@ fn the_network_releases_with_a_cause() {
     net.forget();
     net.cores[G].board.revoke("c", None, RevokeCause::BY_ANOTHER_CLIENT, true, net.now).unwrap();
     net.settle();
-    let told = "g>h INVITE pttreleasefloor;cause=7, h>v INVITE pttreleasefloor;cause=7, v>h 200, h>g 200";
+    let told =
+        "g>h INVITE pttreleasefloor;cause=7, h>v INVITE pttreleasefloor;cause=7, v>h 200, h>g 200";
     assert_eq!(net.signalled("INVITE"), told);
-    assert_eq!([net.heard("101"), net.heard("201"), net.speak("101")], ["Revoke 7, Idle", "Idle", ""]);
+    assert_eq!(
+        [net.heard("101"), net.heard("201"), net.speak("101")],
+        ["Revoke 7, Idle", "Idle", ""]
+    );
 }
 
 #[test]
@@ -120,7 +136,10 @@ fn a_user_pre_empts_across_three_cores() {
     net.forget();
     net.press("101", 5);
     let released = "g>w INVITE pttreleasefloor;cause=4, w>g 200";
-    assert_eq!(net.signalled("INVITE"), format!("{ASKED}, {released}, g>h 200 pttaccept, h>v 200 pttaccept"));
+    assert_eq!(
+        net.signalled("INVITE"),
+        format!("{ASKED}, {released}, g>h 200 pttaccept, h>v 200 pttaccept")
+    );
     assert_eq!([net.heard("201"), net.heard("101")], ["Revoke 4, Taken tel:101", "Granted"]);
     assert_eq!([net.speak("201"), net.speak("101")], ["", "102 201 301"]);
 }
@@ -146,14 +165,20 @@ fn a_cores_part_bounds_its_users() {
         net.wait(4000);
         assert_eq!(net.talkers(G), talker);
     }
-    assert_eq!(net.cores[V].board.call("c", net.now).unwrap().floor.talkers[0].rank.level, Level::Emergency);
+    assert_eq!(
+        net.cores[V].board.call("c", net.now).unwrap().floor.talkers[0].rank.level,
+        Level::Emergency
+    );
 }
 
 #[test]
 fn floor_status_names_an_mcptt_user_by_number() {
     let mut net = Net::new(json!({}));
     net.join("302", G, json!({"user": "sip:alice@example.org"}));
-    net.cores[G].tcf.put_user(&name("777"), crate::net::from(json!({"id": "sip:alice@example.org"}))).unwrap();
+    net.cores[G]
+        .tcf
+        .put_user(&name("777"), crate::net::from(json!({"id": "sip:alice@example.org"})))
+        .unwrap();
     net.press("302", 0);
     assert!(net.signalled("INFO").contains("g>v INFO pttinfo;UDN=777"));
     net.release("302");
@@ -169,7 +194,10 @@ fn a_core_enters_late() {
     net.add_core("v", json!({"user": "101"}));
     let invited = "g>h INVITE pttcall;UDN=101, h>v INVITE pttcall;UDN=101, v>h 200, h>g 200, g>h ACK, h>v ACK";
     assert_eq!(net.signalled("INVITE ACK"), invited);
-    assert_eq!(net.signalled("INFO"), "g>h INFO pttinfo;UDN=201, h>v INFO pttinfo;UDN=201, v>h 200, h>g 200");
+    assert_eq!(
+        net.signalled("INFO"),
+        "g>h INFO pttinfo;UDN=201, h>v INFO pttinfo;UDN=201, v>h 200, h>g 200"
+    );
     assert_eq!([net.heard("101"), net.speak("201")], ["Taken tel:201", "101 102 301"]);
 
     net.desk(G).set_core(&name("900"), &name("v"), None).unwrap();

@@ -52,7 +52,11 @@ fn bad_requests_change_nothing() {
         ("pttcall;calltype=5;OnlineCallID=1", 400),
         ("pttaccept", 400),
     ] {
-        assert_eq!(status(&mut net, H, G, &changed(request.clone(), "Ptt-Extension", said)), expected, "{said}");
+        assert_eq!(
+            status(&mut net, H, G, &changed(request.clone(), "Ptt-Extension", said)),
+            expected,
+            "{said}"
+        );
     }
     let other_codec = String::from_utf8_lossy(&invite.body).replace("AMR-WB", "opus").into_bytes();
     for body in [other_codec, b"v=".to_vec(), Vec::new()] {
@@ -81,5 +85,9 @@ fn bad_settings_name_their_field() {
         assert!(net.desk(G).send_data(content).unwrap_err().to_string().starts_with(field));
     }
     assert!(net.cores[G].tcf.put_user(&name("1"), from(json!({"home": "x"}))).is_err());
-    assert!(["a", "a=host:5060", "a=192.0.2.1:5060/sctp", "a b=192.0.2.1:1"].iter().all(|own| own.parse::<Peer>().is_err()));
+    assert!(
+        ["a", "a=host:5060", "a=192.0.2.1:5060/sctp", "a b=192.0.2.1:1"]
+            .iter()
+            .all(|own| own.parse::<Peer>().is_err())
+    );
 }

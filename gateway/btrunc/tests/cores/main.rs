@@ -5,6 +5,5 @@ mod floor;
 mod guards;
 mod net;
 mod outages;
-#[expect(dead_code, reason = "the core's tests use the rest")]
 #[path = "../../../core/tests/trunks/plane.rs"]
 mod plane;

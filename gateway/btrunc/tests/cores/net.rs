@@ -54,8 +54,15 @@ impl Core {
     fn open(index: usize, records: Records, now: Time) -> Self {
         let others = (0..CORES.len()).filter(|&other| other != index);
         let peers = others.map(|own| format!("{}={}", CORES[own], address(own)).parse().unwrap());
-        let settings = Settings { peers: peers.collect(), listeners: vec![listener(index)], heartbeat: Duration::from_secs(2) };
-        let mut board = Switchboard::new(Model::new(address(index).ip()), Limits { max_calls: 9, max_legs: 99 });
+        let settings = Settings {
+            peers: peers.collect(),
+            listeners: vec![listener(index)],
+            heartbeat: Duration::from_secs(2),
+        };
+        let mut board = Switchboard::new(
+            Model::new(address(index).ip()),
+            Limits { max_calls: 9, max_legs: 99 },
+        );
         board.restore(&records, Epoch { boot: "one".into(), origin: Stamp(0) }, now).unwrap();
         let tokens = Tokens::new(format!("{index} {now:?}").as_bytes());
         let mut tcf = Tcf::open(settings, tokens, Clock::default(), &records).unwrap();
@@ -92,7 +99,9 @@ impl Net {
         }
         net.put_group(G, json!({"call": "c"}));
         net.put_group(H, json!({"controller": "g"}));
-        [V, W].into_iter().for_each(|core| net.put_group(core, json!({"call": "c", "controller": "g"})));
+        [V, W]
+            .into_iter()
+            .for_each(|core| net.put_group(core, json!({"call": "c", "controller": "g"})));
         for (user, core) in [("301", G), ("101", V), ("102", V), ("201", W)] {
             net.attach(user, core);
             net.join(user, core, json!({}));
@@ -103,7 +112,9 @@ impl Net {
     /// The same with the trunks up, and nothing heard yet.
     pub fn new(policy: Value) -> Self {
         let mut net = Self::apart(policy);
-        ["v", "w"].into_iter().for_each(|core| net.add_core(core, json!({"priority": 9, "level": "emergency"})));
+        ["v", "w"]
+            .into_iter()
+            .for_each(|core| net.add_core(core, json!({"priority": 9, "level": "emergency"})));
         net.forget();
         net
     }
@@ -125,10 +136,14 @@ impl Net {
 
     /// Tells every core where a user is.
     pub fn attach(&mut self, user: &str, at: usize) {
-        let home = [("1", H), ("2", W)].into_iter().find(|own| user.starts_with(own.0)).map_or(G, |own| own.1);
+        let home = [("1", H), ("2", W)]
+            .into_iter()
+            .find(|own| user.starts_with(own.0))
+            .map_or(G, |own| own.1);
         for (index, core) in self.cores.iter_mut().enumerate() {
             let other = |own: usize| (own != index).then_some(CORES[own]);
-            let known = json!({"home": other(home), "visiting": other(at), "attached": at == index});
+            let known =
+                json!({"home": other(home), "visiting": other(at), "attached": at == index});
             core.tcf.put_user(&name(user), from(known)).unwrap();
         }
     }
@@ -187,12 +202,15 @@ impl Net {
             }
             while let Some(command) = tcf.poll_command() {
                 let (hop, message) = match command {
-                    Command::Send(hop, request) => (hop, request.with("Via", format!("SIP/2.0/UDP {}", address(index)))),
+                    Command::Send(hop, request) => {
+                        (hop, request.with("Via", format!("SIP/2.0/UDP {}", address(index))))
+                    }
                     Command::Respond(_, hop, response) => (hop, response),
                     Command::Cancel(_) => continue,
                 };
                 assert_eq!(message.lines("Via").count(), 1, "{message:?}");
-                let to = (0..CORES.len()).find(|&own| hop.to.as_ref().unwrap().0 == address(own).ip().to_string());
+                let to = (0..CORES.len())
+                    .find(|&own| hop.to.as_ref().unwrap().0 == address(own).ip().to_string());
                 self.flying.push_back((index, to.unwrap_or(CORES.len()), message));
             }
         }
@@ -202,19 +220,32 @@ impl Net {
     pub fn deliver(&mut self, (source, to, message): (usize, usize, Message)) {
         let is_request = message.status() == 0 && message.method() != "ACK";
         if self.cut.contains(&source) || self.cut.contains(&to) {
-            self.lost.extend(is_request.then(|| (self.now + Duration::from_secs(32), source, message)));
+            self.lost
+                .extend(is_request.then(|| (self.now + Duration::from_secs(32), source, message)));
             return;
         }
         self.log.push((source, to, message.clone()));
         self.transactions += 1;
-        let back = Hop { from: listener(to), connection: None, to: Some((address(source).ip().to_string(), 5060)) };
+        let back = Hop {
+            from: listener(to),
+            connection: None,
+            to: Some((address(source).ip().to_string(), 5060)),
+        };
         let input = match (is_request, message.status()) {
-            (true, _) => Input::Request(Incoming { message, transaction: self.transactions, source: address(source), is_trusted: true, back }),
+            (true, _) => Input::Request(Incoming {
+                message,
+                transaction: self.transactions,
+                source: address(source),
+                is_trusted: true,
+                back,
+            }),
             (false, 0) => Input::Ack(message),
             (false, _) => Input::Response(message),
         };
         // The MCPTT agent gets the rest, and knows no such dialog.
-        if let Some(Input::Request(rest)) = (to < CORES.len()).then(|| self.desk(to).handle_input(input)).flatten() {
+        if let Some(Input::Request(rest)) =
+            (to < CORES.len()).then(|| self.desk(to).handle_input(input)).flatten()
+        {
             self.flying.push_back((to, source, rest.message.response(481)));
         }
         self.collect();
@@ -233,7 +264,9 @@ impl Net {
         for _ in 0..ms / 50 {
             self.now = self.now + Duration::from_millis(50);
             let now = self.now;
-            for (_, core, request) in self.lost.extract_if(.., |own| own.0 <= now).collect::<Vec<_>>() {
+            for (_, core, request) in
+                self.lost.extract_if(.., |own| own.0 <= now).collect::<Vec<_>>()
+            {
                 self.desk(core).handle_input(Input::Response(request.response(408)));
             }
             self.settle();
@@ -249,9 +282,20 @@ impl Net {
     pub fn signalled(&mut self, methods: &str) -> String {
         let taken = self.log.extract_if(.., |(.., message)| methods.contains(message.method()));
         let lines = taken.map(|(from, to, message)| {
-            let kind = if message.status() == 0 { message.method().into() } else { message.status().to_string() };
-            let is_shown = |own: &&str| !own.contains('=') || own.starts_with("cause") || own.starts_with("UDN");
-            let said: Vec<_> = message.header("Ptt-Extension").unwrap_or_default().split(';').filter(is_shown).collect();
+            let kind = if message.status() == 0 {
+                message.method().into()
+            } else {
+                message.status().to_string()
+            };
+            let is_shown = |own: &&str| {
+                !own.contains('=') || own.starts_with("cause") || own.starts_with("UDN")
+            };
+            let said: Vec<_> = message
+                .header("Ptt-Extension")
+                .unwrap_or_default()
+                .split(';')
+                .filter(is_shown)
+                .collect();
             format!("{}>{} {kind} {}", CORES[from], CORES[to], said.join(";")).trim().to_owned()
         });
         lines.collect::<Vec<_>>().join(", ")
@@ -260,13 +304,18 @@ impl Net {
     /// The floor messages that a user has had since the last call.
     pub fn heard(&mut self, user: &str) -> String {
         let core = self.core_of(user);
-        let sent = self.cores[core].board.plane().sent.extract_if(.., |own| own.1 == client(user, 1));
+        let sent =
+            self.cores[core].board.plane().sent.extract_if(.., |own| own.1 == client(user, 1));
         let lines = sent.map(|(.., datagram)| {
             let message = floor::messages(&datagram).next().unwrap().unwrap();
             match message.kind {
                 Kind::Taken => format!("Taken {}", message.granted_party().unwrap()),
-                Kind::Deny | Kind::Revoke => format!("{:?} {}", message.kind, message.cause().unwrap()),
-                Kind::QueuePositionInfo => format!("Position {}", message.queue_position().unwrap().0),
+                Kind::Deny | Kind::Revoke => {
+                    format!("{:?} {}", message.kind, message.cause().unwrap())
+                }
+                Kind::QueuePositionInfo => {
+                    format!("Position {}", message.queue_position().unwrap().0)
+                }
                 kind => format!("{kind:?}"),
             }
         });

@@ -77,7 +77,9 @@ impl Sipp {
         program.until(&format!("SIPp logged {text}"), |program| {
             let log = std::fs::read_to_string(program.file("log")).unwrap_or_default();
             let mut whole = log.rsplit(END_OF_LOG).skip(1);
-            Ok(whole.find(|own| own.contains(text)).and_then(|own| Message::parse(own.trim_start().as_bytes())))
+            Ok(whole
+                .find(|own| own.contains(text))
+                .and_then(|own| Message::parse(own.trim_start().as_bytes())))
         })
     }
 
