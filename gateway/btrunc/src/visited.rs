@@ -136,16 +136,14 @@ impl<P: Plane> Desk<'_, P> {
     ) -> Result<(), Refusal> {
         let claim = self.tcf.claims.get_mut(tag).ok_or((481, "there is no such dialog".into()))?;
         match &request.signal {
-            // It is about what came before the word that waits to be sent.
-            Some(Signal::Accept { .. } | Signal::Waiting { .. } | Signal::Release { .. })
-                if claim.stage == Stage::Idle
-                    || (claim.stage == Stage::Asking && claim.unsent.is_some()) =>
-            {
-                if claim.stage == Stage::Idle {
-                    let is_released = matches!(request.signal, Some(Signal::Release { .. }));
-                    claim.unsent = (!is_released).then_some(Signal::Release { cause: None });
-                }
+            // The member has let go already.
+            Some(Signal::Release { .. }) if claim.stage == Stage::Idle => claim.unsent = None,
+            Some(Signal::Accept { .. } | Signal::Waiting { .. }) if claim.stage == Stage::Idle => {
+                claim.unsent = Some(Signal::Release { cause: None });
             }
+            // It is about what came before the request that waits to be sent.
+            Some(Signal::Accept { .. } | Signal::Waiting { .. } | Signal::Release { .. })
+                if claim.stage == Stage::Asking && claim.unsent.is_some() => {}
             Some(signal @ (Signal::Accept { .. } | Signal::Waiting { .. })) => {
                 self.pass_down(tag, signal)
             }
