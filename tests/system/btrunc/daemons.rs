@@ -52,11 +52,11 @@ fn a_burst_through_a_home_core_outlives_each_cores_death() -> Outcome {
     far.take_floor()?;
     assert_eq!(near.expect(Kind::Taken)?.granted_party(), Some("tel:101"));
 
-    for index in 0..3 {
+    for (index, daemon) in cores.iter_mut().enumerate() {
         // This is answered when all before it is stored.
-        cores[index].put("/v1/btrunc/users/1", &json!({}))?;
-        cores[index].end(Signal::SIGKILL)?;
-        cores[index] = core(&host, &state, index)?;
+        daemon.put("/v1/btrunc/users/1", &json!({}))?;
+        daemon.end(Signal::SIGKILL)?;
+        *daemon = core(&host, &state, index)?;
         relay(&far, [&near], &burst(1, 0..5))?;
     }
     far.release()?;
