@@ -2,6 +2,7 @@
 
 mod api;
 mod census;
+mod btrunc;
 mod cli;
 mod cluster;
 mod config;

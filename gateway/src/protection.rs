@@ -1,7 +1,7 @@
 //! SRTCP's part in storing and in the metrics.
 
 use floorcast_core::ledger::Change;
-use floorcast_dataplane::DataPlane;
+use floorcast_dataplane::{DataPlane, Tally};
 use floorcast_store::Waiter;
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 
@@ -11,8 +11,7 @@ pub fn commit(plane: &mut DataPlane, changes: &mut Vec<Change>) -> Option<Waiter
     Some(Box::new(|stored| receipt.sign(stored.is_ok())))
 }
 
-pub fn collect(plane: &mut DataPlane) {
-    let tally = plane.protection().tally();
+pub fn show(tally: Tally) {
     describe_gauge!("floorcast_srtcp_keys", "SRTCP keys in use.");
     gauge!("floorcast_srtcp_keys").set(tally.keys as f64);
     for (name, count, help) in [

@@ -2,6 +2,7 @@
 
 mod audit;
 mod bearers;
+mod btrunc;
 mod calls;
 mod cluster;
 mod console;
@@ -93,6 +94,7 @@ fn routes() -> Routes {
         .post("/v1/import", directory::import, "Import users, groups or members, from CSV or JSON")
 
         .with(mbms::routes)
+        .with(btrunc::routes)
 }
 
 /// In a cluster it needs the warden, and the port that the API has on every node.

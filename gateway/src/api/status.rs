@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use floorcast_dataplane::{Counter, Side};
+use floorcast_dataplane::{Counter, Side, Tally};
 use floorcast_mbms::view::MbmsStatus;
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -32,6 +32,7 @@ pub struct Status {
     mbms: MbmsStatus,
     /// Null without a state directory.
     store: Option<StoreStatus>,
+    protection: Tally,
     /// Voice would outlive the daemon.
     pinned: bool,
     draining: bool,

@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 
+use super::btrunc::BtruncOptions;
 use super::{
     ApiOptions, ClusterOptions, DiameterOptions, LIST_KEYS, MbmsTables, Options, SipOptions,
 };
@@ -23,6 +24,7 @@ pub(super) struct File {
     pub api: ApiOptions,
     pub sip: SipOptions,
     pub cluster: ClusterOptions,
+    pub btrunc: BtruncOptions,
     pub mbms: (DiameterOptions, MbmsTables),
     pub declared: Declared,
     pub origin: Origin,
@@ -164,6 +166,7 @@ impl Origin {
             api: self.section(&mut settings, "api_")?,
             sip: self.section(&mut settings, "sip_")?,
             cluster: self.section(&mut settings, "cluster_")?,
+            btrunc: self.section(&mut settings, "btrunc_")?,
             mbms: (
                 self.section(&mut settings, "diameter_")?,
                 self.section(&mut settings, "mbms_")?,

@@ -1,6 +1,7 @@
 //! The settings of `floorcast run`, from its flags and its file.
 
 mod api;
+mod btrunc;
 mod check;
 mod cluster;
 mod file;
@@ -14,6 +15,7 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 pub use api::Api;
+pub use btrunc::Btrunc;
 pub use check::{CheckArguments, check};
 use clap::Args;
 pub use cluster::Cluster;
@@ -30,6 +32,7 @@ use serde::de::{DeserializeOwned, IntoDeserializer};
 pub use sip::Sip;
 
 use self::api::ApiOptions;
+use self::btrunc::BtruncOptions;
 use self::cluster::ClusterOptions;
 use self::file::File;
 use self::mbms::{DiameterOptions, MbmsTables};
@@ -53,6 +56,8 @@ pub struct Arguments {
     cluster: ClusterOptions,
     #[command(flatten)]
     diameter: DiameterOptions,
+    #[command(flatten)]
+    btrunc: BtruncOptions,
 }
 
 /// Each field is both a flag and a key of the file.
@@ -109,13 +114,14 @@ struct Options {
 }
 
 /// The keys that take a list, or one value in its place.
-const LIST_KEYS: [&str; 8] = [
+const LIST_KEYS: [&str; 9] = [
     "media_address",
     "allow_destination",
     "sip_listen",
     "sip_tls_listen",
     "sip_trust",
     "trunk_peer",
+    "btrunc_peer",
     "cluster_etcd",
     "cluster_post",
 ];
@@ -133,13 +139,14 @@ pub struct Config {
     pub cluster: Option<Cluster>,
     pub trunk_peers: Vec<Prefix>,
     pub mbms: Mbms,
+    pub btrunc: Btrunc,
     pub declared: Declared,
     pub origin: Origin,
 }
 
 impl Config {
     pub fn load(
-        Arguments { config, options: flags, api, sip, cluster, diameter }: Arguments,
+        Arguments { config, options: flags, api, sip, cluster, diameter, btrunc }: Arguments,
     ) -> anyhow::Result<Self> {
         let File {
             options: file,
@@ -147,6 +154,7 @@ impl Config {
             sip: sip_in_file,
             cluster: cluster_in_file,
             mbms,
+            btrunc: btrunc_in_file,
             declared,
             origin,
         } = config.as_deref().map(file::read).transpose()?.unwrap_or_default();
@@ -210,6 +218,7 @@ impl Config {
             cluster,
             trunk_peers: first_filled([flags.trunk_peer, file.trunk_peer]),
             mbms: Mbms::merge(diameter, mbms)?,
+            btrunc: Btrunc::merge(btrunc, btrunc_in_file),
             declared,
             origin,
         })

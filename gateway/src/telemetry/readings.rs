@@ -3,7 +3,7 @@
 use floorcast_cluster::Standing;
 use floorcast_core::Limits;
 use floorcast_core::trunk::TrunkState;
-use floorcast_dataplane::{Counter, Kind, Side};
+use floorcast_dataplane::{Counter, Kind, Side, Tally};
 use floorcast_mbms::view::MbmsStatus;
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 
@@ -53,6 +53,7 @@ pub struct Readings {
     is_draining: bool,
     is_store_failing: Option<bool>,
     is_mirror_failing: Option<bool>,
+    protection: Tally,
     mbms: MbmsStatus,
     bearers: Vec<&'static str>,
 }
@@ -72,6 +73,7 @@ impl Readings {
             is_draining: node.exchange.is_draining(),
             is_store_failing: node.journal.as_ref().map(|own| own.failure().is_some()),
             is_mirror_failing: node.post.as_ref().map(|own| own.mirror.failure().is_some()),
+            protection: node.board().plane().protection().tally(),
             mbms: node.mbms.control.status(),
             bearers: node.mbms.control.bearer_states().collect(),
         }
@@ -80,6 +82,7 @@ impl Readings {
     #[rustfmt::skip]
     pub fn show(self) {
         self.show_packets();
+        crate::protection::show(self.protection);
         let (kind, reason) = self.plane;
         show!("floorcast_dataplane_info", "dataplane" => kind.to_string(), "reason" => reason; 1, "The data plane in use, and why.");
         show!("floorcast_calls"; self.calls, "Calls.");

@@ -3,6 +3,7 @@
 
 use std::net::SocketAddr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Directory, User};
@@ -12,7 +13,7 @@ use crate::value::{Label, Name};
 use crate::{Error, Id};
 
 /// How a partner's server is reached, and what it is told.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object that describes a partner system")]
 pub struct Partner {
     /// Where it takes SIP. Its requests must come from this host.

@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 
 use floorcast_core::protection::Rejection;
+use schemars::JsonSchema;
 use serde::Serialize;
 
 pub const MEDIA_PORT: &str = "media_port";
 pub const BACKLOG: &str = "backlog";
 
 /// What has been counted of SRTCP.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, JsonSchema)]
 pub struct Tally {
     /// The keys in use.
     pub keys: usize,
