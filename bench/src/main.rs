@@ -10,6 +10,7 @@ mod load;
 mod marking;
 #[cfg(feature = "dpdk")]
 mod memif;
+mod mix;
 mod relay;
 mod remote;
 mod results;
@@ -60,6 +61,8 @@ enum Other {
     Floor,
     /// Set-up time and memory at the default capacity and at ten times that, and the rate of churn.
     Capacity,
+    /// The delay that mixing adds, and how many mixes a core carries.
+    Mix,
     /// How soon the daemon is ready again after a kill, with 10,000 legs.
     Restart,
     /// Memory, descriptors and kernel records, each minute, while calls come and go.
@@ -82,6 +85,7 @@ fn main() -> anyhow::Result<()> {
         None => side_by_side(&cli),
         Some(Other::Floor) => floor::run(),
         Some(Other::Capacity) => capacity::run(),
+        Some(Other::Mix) => mix::run(),
         Some(Other::Restart) => survival::restart(),
         Some(Other::Soak { minutes }) => survival::soak(*minutes),
         Some(Other::Sip(options)) => sip::run(options),

@@ -17,6 +17,7 @@ use tracing::{info, warn};
 use crate::cluster::{self, Berth};
 use crate::config::{Arguments, Cluster, Config};
 use crate::engine::{Bell, Engine};
+use crate::recording::Recorder;
 use crate::reload::Reloader;
 use crate::startup::{self, Claim};
 use crate::supervisor::Supervisor;
@@ -28,6 +29,7 @@ struct Daemon {
     config: Arc<Config>,
     reloader: Reloader,
     metrics: PrometheusHandle,
+    recorder: Recorder,
     /// What the API's connections are served by, once there is something.
     router: watch::Sender<Router>,
     listener: Option<TcpListener>,
@@ -80,6 +82,7 @@ impl Daemon {
         let latest = watch::Sender::new(config.clone());
         let daemon = Self {
             reloader: Reloader { arguments, first: config.clone(), latest },
+            recorder: Recorder::start(&config.recording)?,
             config,
             metrics,
             router: watch::Sender::default(),
@@ -132,7 +135,7 @@ impl Daemon {
         let (bell, held) =
             (Bell::new()?, claim.as_ref().map(|own| (own.warden.clone(), own.tenure)));
         let node = startup::assemble(&self.config, self.reloader.latest.subscribe(), claim, &bell)?;
-        let (engine, thread, ended) = Engine::start(node, bell)?;
+        let (engine, thread, ended) = Engine::start(node, bell, self.recorder.clone())?;
         self.open_api(engine.clone())?;
         on_ready();
         let trouble = async {
@@ -150,6 +153,7 @@ impl Daemon {
         };
         let (calls, is_pinned) = (node.board().call_count(), node.board().plane().is_pinned());
         drop(node);
+        self.recorder.finish();
         if ending == Ending::Paused && calls == 0 {
             ending = Ending::Empty;
         }
@@ -167,7 +171,8 @@ impl Daemon {
         self.supervisor.announce(engine.clone());
         let (config, cluster) = (self.reloader.latest.subscribe(), self.warden.clone());
         let cluster = cluster.map(|warden| (warden, self.api_port));
-        _ = self.router.send_replace(api::router(engine, self.metrics.clone(), config, cluster));
+        let router = api::router(engine, self.metrics.clone(), config, cluster);
+        _ = self.router.send_replace(router.layer(axum::Extension(self.recorder.archive.clone())));
         if let Some(listener) = self.listener.take() {
             info!("API listening on http://{}", listener.local_addr()?);
             let listener = tokio::net::TcpListener::from_std(listener)?;

@@ -7,6 +7,7 @@ use std::sync::mpsc::{self, RecvTimeoutError, TryRecvError, TrySendError};
 use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use floorcast_core::Time;
 use floorcast_core::event::Event;
 use floorcast_dataplane::{DataPlane, now};
 use floorcast_store::{Journal, Waiter};
@@ -17,6 +18,7 @@ use tokio::sync::{broadcast, oneshot};
 
 pub use crate::node::Board;
 use crate::node::Node;
+use crate::recording::Recorder;
 use crate::telemetry;
 
 /// The most commands that wait for the arbiter.
@@ -83,6 +85,7 @@ impl Engine {
     pub fn start(
         node: Node,
         bell: Bell,
+        recorder: Recorder,
     ) -> std::io::Result<(Self, JoinHandle<Node>, oneshot::Receiver<()>)> {
         let (commands, inbox) = mpsc::sync_channel(MOST_COMMANDS);
         let events = broadcast::Sender::new(EVENT_BACKLOG);
@@ -90,7 +93,7 @@ impl Engine {
         let (alive, ended) = oneshot::channel();
         let thread = std::thread::Builder::new().name("arbiter".into()).spawn(move || {
             let _alive = alive;
-            Arbiter { node, inbox, bell, events }.run()
+            Arbiter { node, inbox, bell, events, recorder }.run()
         })?;
         Ok((engine, thread, ended))
     }
@@ -177,12 +180,15 @@ struct Arbiter {
     inbox: mpsc::Receiver<Option<Command>>,
     bell: Bell,
     events: broadcast::Sender<Stamped>,
+    recorder: Recorder,
 }
 
 impl Arbiter {
     fn run(mut self) -> Node {
         let (mut signals, mut is_stopping) = (Vec::new(), false);
+        self.recorder.attach(self.node.board());
         while !is_stopping && self.node.is_healthy() {
+            let turn_began = now();
             let mut is_busy = self.node.board().plane().poll(&mut signals);
             if !self.node.may_act() {
                 signals.clear();
@@ -209,7 +215,7 @@ impl Arbiter {
                 self.node.collect(&mut sip);
                 is_busy = true;
             }
-            self.publish_events();
+            self.publish_events(turn_began);
             self.node.commit(sip, waiters);
             is_busy |= self.node.absorb();
             if !is_busy && !is_stopping {
@@ -225,10 +231,11 @@ impl Arbiter {
         matches!(self.inbox.recv_timeout(ABSTAIN), Ok(None) | Err(RecvTimeoutError::Disconnected))
     }
 
-    fn publish_events(&mut self) {
+    fn publish_events(&mut self, turn_began: Time) {
         while let Some(event) = self.node.exchange.poll_event() {
             tracing::debug!(?event);
             telemetry::count_event(event.what);
+            self.recorder.note(self.node.board(), &event, turn_began);
             let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
             _ = self.events.send(Stamped { event, time_ms: since_epoch.as_millis() as u64 });
         }

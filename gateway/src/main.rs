@@ -1,6 +1,7 @@
 //! floorcast: a push-to-talk media gateway for 3GPP MCPTT.
 
 mod api;
+mod capture;
 mod cli;
 mod cluster;
 mod config;
@@ -11,6 +12,7 @@ mod engine;
 mod import;
 mod mbms;
 mod node;
+mod recording;
 mod reload;
 mod remote;
 mod startup;
@@ -42,6 +44,8 @@ enum Command {
     Client(floorcast_client::Options),
     /// Add users, groups or members to a running gateway, from a CSV or JSON file.
     Import(remote::ImportArguments),
+    /// Write one call's voice and floor messages to a pcap file, on any data plane.
+    Capture(capture::Arguments),
     /// Print a floor, MCPC or MCMC datagram, field by field.
     Decode {
         /// The UDP payload in hexadecimal. Spaces and colons are ignored.
@@ -74,6 +78,7 @@ fn main() -> ExitCode {
         Command::Run(arguments) => daemon::run(arguments),
         Command::Client(options) => floorcast_client::run(&options),
         Command::Import(arguments) => remote::import(arguments),
+        Command::Capture(arguments) => capture::run(arguments),
         Command::Decode { hex } => decode::run(&hex.join(" ")),
         Command::Check(arguments) => config::check(arguments),
         Command::Doctor(arguments) => Config::load(arguments).and_then(|config| examine(&config)),

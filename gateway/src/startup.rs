@@ -63,6 +63,7 @@ pub fn assemble(
     let damaged =
         || format!("{} cannot be used", store.as_deref().unwrap_or("the store".as_ref()).display());
     let (mut board, clock) = (open_board(&media)?, clock());
+    board.plane().limit_mixes(config.max_mixes);
     let peers = config.trunk_peers.clone();
     board.restrict_trunks(move |ip| peers.is_empty() || peers.iter().any(|own| own.contains(ip)));
     if store.is_some() {
@@ -123,7 +124,7 @@ fn start_sip(
     Ok(Some(Stack::start(sockets, settings, move || bell.ring())?))
 }
 
-fn clock() -> Clock {
+pub fn clock() -> Clock {
     let since_epoch = UNIX_EPOCH.elapsed().unwrap_or_default();
     Clock { origin: Stamp::default() + since_epoch.saturating_sub(now().since(Time::default())) }
 }

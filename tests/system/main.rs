@@ -14,6 +14,7 @@ mod decode;
 mod differential;
 mod mbms;
 mod sip;
+mod sound;
 mod startup;
 mod survival;
 mod trunks;
@@ -47,6 +48,9 @@ enum Need {
     Openssl,
     /// Kamailio, SIPp, baresip and OpenSSL.
     SipTools,
+    /// The feature of that name.
+    AmrWb,
+    Ffmpeg,
     Captures,
     /// `tests/vm/run` has them.
     VlanDevices,
@@ -78,6 +82,8 @@ impl Need {
                 .map(|error| format!("{error:#}")),
             Self::Packaging => absent(&["dpkg-shlibdeps", "setpriv", "systemd-analyze", env!("CARGO")]),
             Self::Openssl => absent(&["openssl"]),
+            Self::AmrWb => (!cfg!(feature = "amr-wb")).then(|| "the feature is off".into()),
+            Self::Ffmpeg => absent(&["ffmpeg"]),
             Self::SipTools => sip::missing_peer(),
             Self::VlanDevices => Namespace::new()
                 .and_then(|host| {
@@ -142,6 +148,8 @@ fn main() -> ExitCode {
         Need::SipTools,
         Need::Packaging,
         Need::Openssl,
+        Need::AmrWb,
+        Need::Ffmpeg,
         Need::Captures,
         Need::VlanDevices,
     ] {
@@ -163,6 +171,7 @@ fn main() -> ExitCode {
         differential::register,
         sip::register,
         mbms::register,
+        sound::register,
         startup::register,
         survival::register,
         trunks::register,

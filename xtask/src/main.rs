@@ -86,16 +86,26 @@ fn main() -> anyhow::Result<()> {
 
 /// One package at a time, so that the gateway gets the features that `cargo install` gives it.
 fn build(package: &str, dpdk: bool) -> anyhow::Result<()> {
+    let has_codecs = package != "floorcast-demo";
+    if has_codecs && !setup::has_amr_wb() {
+        eprintln!("Building without AMR-WB, whose libraries are absent (see docs/mixing.md).");
+    }
     run(cargo("build --locked --release --package")
         .arg(package)
+        .args((has_codecs && setup::has_amr_wb()).then_some("--features=amr-wb"))
         .args(dpdk.then_some("--features=dpdk")))
 }
 
 fn test(filter: Option<String>) -> anyhow::Result<()> {
     let needs = [Need::Network, Need::Checkers, Need::Packaging, Need::Dpdk];
     setup::install(&needs).or_else(|error| setup::go_without(&format!("{error:#}")))?;
-    let features = setup::has_dpdk().then_some("--all-features");
-    if features.is_none() {
+    let features = match (setup::has_dpdk(), setup::has_amr_wb()) {
+        (true, true) => Some("--all-features"),
+        (true, false) => Some("--features=floorcast/dpdk"),
+        (false, true) => Some("--features=floorcast/amr-wb"),
+        (false, false) => None,
+    };
+    if !setup::has_dpdk() {
         setup::go_without("DPDK is not installed, so its data plane is not tested")?;
     }
     if filter.is_none() {

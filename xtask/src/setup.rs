@@ -14,9 +14,9 @@ use crate::shell::{cargo, run};
 const COMPILER: [&str; 3] = ["rustc-web", "libstd-rust-web-dev-bpf", "llvm-22-dev"];
 /// DPDK, and the compiler's library that bindgen reads its headers with.
 const DPDK: [&str; 4] = ["libdpdk-dev", "pkg-config", "libclang1-22", "libclang-common-22-dev"];
-/// AMR-WB, and the SRTP library that ours is tested against.
-const MEDIA: [&str; 4] =
-    ["libopencore-amrwb-dev", "libvo-amrwbenc-dev", "libsrtp2-dev", "pkg-config"];
+const AMR_WB: [&str; 3] = ["libopencore-amrwb-dev", "libvo-amrwbenc-dev", "pkg-config"];
+/// The SRTP library that ours is tested against.
+const SRTP: &str = "libsrtp2-dev";
 /// What each tool is needed for, its package, and its program.
 const TOOLS: &[(Need, &str, &str)] = &[
     (Need::Network, "iproute2", "ip"),
@@ -61,8 +61,17 @@ pub enum Need {
 }
 
 pub fn has_dpdk() -> bool {
+    has_libraries(&["libdpdk"])
+}
+
+pub fn has_amr_wb() -> bool {
+    has_libraries(&["opencore-amrwb", "vo-amrwbenc"])
+}
+
+fn has_libraries(names: &[&str]) -> bool {
     Command::new("pkg-config")
-        .args(["--exists", "libdpdk"])
+        .arg("--exists")
+        .args(names)
         .status()
         .is_ok_and(|status| status.success())
 }
@@ -98,7 +107,7 @@ pub fn install(needs: &[Need]) -> anyhow::Result<()> {
         packages.push("rust-web-clippy");
     }
     if needs.contains(&Need::Checkers) && Path::new(APT).exists() {
-        packages.extend(MEDIA);
+        packages.push(SRTP);
     }
     if needs.contains(&Need::Dpdk) && (!has_dpdk() || Path::new(APT).exists()) {
         packages.extend(DPDK);
@@ -106,6 +115,11 @@ pub fn install(needs: &[Need]) -> anyhow::Result<()> {
     packages.retain(|package| !is_installed(package));
     if !packages.is_empty() {
         apt(&packages)?;
+    }
+    if !has_amr_wb()
+        && let Err(error) = apt(&AMR_WB)
+    {
+        eprintln!("Going on without AMR-WB: {error:#}");
     }
     for service in [RTPENGINE, KAMAILIO].into_iter().filter(|own| packages.contains(own)) {
         // The package starts a server on this host's network. The benchmark and tests run their own.

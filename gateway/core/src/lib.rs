@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 pub mod bearer;
+pub mod coding;
 pub mod directory;
 mod error;
 pub mod event;

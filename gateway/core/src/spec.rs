@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use crate::Error;
 pub use crate::bearer::BearerSpec;
+use crate::coding::Coding;
 use crate::floor::{Hears, Level, Policy, Profile, Rank};
 use crate::trunk::{Trunking, Upstream};
 use crate::value::{Bounded, Key, Name, Uri, object};
@@ -39,6 +40,15 @@ pub struct CallSpec {
     /// The RTP clock of dynamic payload types, in hertz; it times the gaps of a continuous stream.
     #[serde(default = "preset::<_, _, 16_000>")]
     pub clock_rate: Bounded<1000, 192_000>,
+    /// What its voice is coded in. Mixing needs it, and so does a recording's WAV.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub codec: Option<Coding>,
+    /// Legs with a continuous stream get a mix of several talkers, and may have other codecs.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub mixing: bool,
+    /// Each burst is recorded.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub record: bool,
     /// The server that arbitrates, if this one does not.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub upstream: Option<Upstream>,
@@ -53,6 +63,7 @@ impl CallSpec {
     /// Checks what no single field shows.
     pub fn check(&self) -> Result<(), Error> {
         self.upstream.iter().try_for_each(Upstream::check)?;
+        self.check_mixing()?;
         self.floor.check()
     }
 }
@@ -116,6 +127,9 @@ pub struct LegSpec {
     /// It receives one SSRC, sequence and clock, whoever talks.
     #[serde(default)]
     pub continuous_stream: bool,
+    /// Its codec, if that is not the call's. Its voice is transcoded both ways.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub codec: Option<Coding>,
     /// The DTMF key with which it asks for the floor and gives it up. Its DTMF is not forwarded.
     pub talk_key: Option<Key>,
     /// The bearer that it listens to. While that carries the call, it gets no copy of its own.
@@ -182,6 +196,7 @@ impl LegSpec {
 
     /// Checks what no single field shows.
     pub fn check(&self, call: &CallSpec) -> Result<(), Error> {
+        self.check_codec(call)?;
         if let Some(field) = self.rewrites().filter(|_| call.end_to_end_srtp) {
             let reason = "the call has end-to-end SRTP, which authenticates the RTP header";
             return Err(Error::invalid(field, reason));

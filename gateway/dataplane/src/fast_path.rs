@@ -53,6 +53,12 @@ pub trait Senders: Debug + Send {
     fn set(&mut self, source: Source, leg: Option<u32>);
 }
 
+/// A way into a fast path for the mixer's thread.
+pub trait Injector: Send {
+    /// Has a packet copied to its audience. Returns `false` if the sockets had better do it.
+    fn inject(&mut self, envelope: &Envelope, payload: &[u8]) -> bool;
+}
+
 /// Gets the row, seats, envelope and payload of some copies.
 pub type Deliver<'a> = dyn FnMut(u32, u64, &Envelope, &[u8]) + 'a;
 
@@ -68,4 +74,5 @@ pub struct Started {
     pub memory: Arc<Memory>,
     pub senders: Box<dyn Senders>,
     pub handovers: Box<dyn Handovers>,
+    pub injector: Box<dyn Injector>,
 }

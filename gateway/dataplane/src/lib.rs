@@ -13,12 +13,14 @@ mod dpdk;
 mod fast_path;
 mod kernel;
 mod mailbox;
+mod mixing;
 mod net;
 mod patience;
 mod plan;
 mod plane;
 mod settings;
 mod socket;
+mod tap;
 mod vetting;
 
 pub use floorcast_plan::Counter;
@@ -28,6 +30,7 @@ pub use plane::{Counts, DataPlane, Side};
 pub use settings::{
     Choice, DpdkSettings, Kind, MediaAddress, Pinning, PortRange, Prefix, Settings, USUAL_PIN_DIR,
 };
+pub use tap::{Sink, Tapped};
 
 use floorcast_core::Time;
 use nix::time::{ClockId, clock_gettime};

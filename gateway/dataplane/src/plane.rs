@@ -21,9 +21,11 @@ use crate::admission::Letter;
 use crate::choice::choose;
 use crate::fast_path::{FastPath, Started};
 use crate::kernel::{Kernel, Retirement, Succession};
+use crate::mixing::{Inlet, MixerThread};
 use crate::net::hops::Hops;
 use crate::plan::{Capacity, Memory, Ports, Writer};
 use crate::socket::{Forwarder, Receiver, Sender, Sockets};
+use crate::tap::{Sink, Taps};
 use crate::{Choice, Doing, Kind, Prefix, Settings, Unavailable, dpdk, now};
 
 /// Event data that is not a port.
@@ -56,6 +58,7 @@ pub type Counts = [u64; Counter::COUNT];
 pub struct DataPlane {
     reason: String,
     forwarder: Forwarder,
+    mixer: MixerThread,
     fast: Option<Box<dyn FastPath>>,
     writer: Writer,
     receiver: Receiver,
@@ -85,13 +88,14 @@ impl DataPlane {
                 "{reason}. The earlier programs go on forwarding; choose `socket` to replace them"
             )));
         }
-        let (fast, memory, senders, handovers) = match started {
-            Some(Started { path, memory, senders, handovers }) => {
-                (Some(path), memory, Some(senders), Some(handovers))
+        let (fast, memory, senders, handovers, injector) = match started {
+            Some(Started { path, memory, senders, handovers, injector }) => {
+                (Some(path), memory, Some(senders), Some(handovers), Some(injector))
             }
             None => (
                 None,
                 Arc::new(Memory::new(capacity, |_| None).doing("reserve memory for the tables")?),
+                None,
                 None,
                 None,
             ),
@@ -100,7 +104,10 @@ impl DataPlane {
             memory.describe_links(&addresses.links, settings.ttl);
         }
         let sockets = Arc::new(Sockets::new(settings.ttl).doing("make an epoll set")?);
-        let sender = || Sender::new(memory.clone(), sockets.clone());
+        let mixing = Inlet::open();
+        let taps = Arc::new(Taps::new(mixing.0.clone()));
+        let sender = || Sender::new(memory.clone(), sockets.clone(), taps.clone());
+        let mixer = MixerThread::start(mixing, sender(), injector).doing("start the mixer")?;
         let forwarder = Forwarder::start(sender(), handovers).doing("start the forwarder")?;
 
         let mut watched = vec![(hops.as_fd(), NETWORK), (forwarder.letters.as_fd(), FORWARDER)];
@@ -115,9 +122,10 @@ impl DataPlane {
         Ok(Self {
             reason,
             forwarder,
+            mixer,
             fast,
             receiver: Receiver::new(sender()),
-            writer: Writer::new(memory, senders, capacity, addresses, hops, ports),
+            writer: Writer::new(memory, senders, capacity, addresses, hops, ports, taps),
             sockets,
             succession,
             retirement: None,
@@ -164,6 +172,27 @@ impl DataPlane {
         std::mem::replace(&mut self.writer.addresses.allowed, prefixes)
     }
 
+    /// Sets how many streams the mixer may encode at once. Until then it may encode none.
+    pub fn limit_mixes(&self, most: usize) {
+        self.writer.taps().mixer.limit(most);
+    }
+
+    /// Gives the voice of the calls that are recorded to `sink`, if it is the first.
+    pub fn record_to(&self, sink: Sink) {
+        _ = self.writer.taps().recorder.set(sink);
+    }
+
+    /// Gives a call's voice and floor messages to `sink`, which is dropped when the call ends.
+    /// Returns the id to stop it with.
+    pub fn start_capture(&mut self, call: CallId, sink: Sink) -> Option<u64> {
+        self.writer.start_capture(call, sink)
+    }
+
+    /// Stops a capture, if it is still running.
+    pub fn stop_capture(&mut self, call: CallId, id: u64) {
+        self.writer.stop_capture(call, id);
+    }
+
     /// Which plane this is.
     pub fn kind(&self) -> Kind {
         self.fast.as_ref().map_or(Kind::Socket, |fast| fast.kind())
@@ -184,7 +213,9 @@ impl DataPlane {
 
     /// Whether all of its threads run.
     pub fn is_healthy(&self) -> bool {
-        !self.forwarder.has_died() && self.fast.iter().all(|fast| fast.is_healthy())
+        !self.forwarder.has_died()
+            && !self.mixer.has_died()
+            && self.fast.iter().all(|fast| fast.is_healthy())
     }
 
     /// What has been counted, on the fast path if there is one, and in the sockets.
@@ -255,6 +286,7 @@ impl DataPlane {
                 None => return self.sockets.counters.add(Counter::UnknownSource, 1),
             }
         }
+        self.writer.show_received(&report, &datagram);
         let Some(news) = News::from_number(report.news) else { return };
         let signal = match news {
             News::Floor => Signal::Floor(datagram),
@@ -278,6 +310,7 @@ impl DataPlane {
     /// Every message is offered to the fast path, even one for a single leg, since a message
     /// sent around it could overtake a notice that is still being copied.
     fn submit(&mut self, envelope: &Envelope, payload: &[u8]) {
+        self.writer.taps().show_sent(&self.receiver.sender.memory, envelope, payload);
         if !self.fast.as_mut().is_some_and(|fast| fast.submit(envelope, payload)) {
             self.receiver.sender.deliver(envelope, payload);
         }

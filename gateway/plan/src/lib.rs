@@ -14,6 +14,7 @@ mod counter;
 pub mod headers;
 pub mod job;
 pub mod layer;
+pub mod mix;
 pub mod parse;
 pub mod pump;
 pub mod rewrite;

@@ -1,8 +1,8 @@
 //! Giving a listener its own RTP header: its payload type numbers, and one continuous stream.
 
 use crate::job::{Audience, Envelope};
-use crate::tables::{Destination, Stream, Tables};
-use crate::{MILLISECOND, at, checksum, put};
+use crate::tables::{Destination, NONE, Stream, Tables};
+use crate::{MILLISECOND, at, checksum, mix, put};
 
 /// The length of a [`Head`]: the fixed part of an RTP header.
 pub const HEAD_LEN: usize = 12;
@@ -111,12 +111,16 @@ pub fn head(
 }
 
 /// Gives the stream to the packet's talker, unless it carries another who still has the floor. The
-/// overriding talker of a dual floor takes it all the same.
+/// overriding talker of a dual floor takes it all the same, and so does a mix.
 #[inline(always)]
 fn claim(tables: &impl Tables, stream: &Stream, envelope: &Envelope) -> Option<()> {
+    if mix::is_mix(envelope) {
+        stream.talker.set(NONE);
+        return Some(());
+    }
     let current = &tables.leg(stream.talker.get())?.gate;
     if stream.talker.get() != envelope.leg
-        && envelope.audience != Audience::OfOverriding as u8
+        && mix::part(envelope) != Audience::OfOverriding as u8
         && envelope.at < current.until.get()
         && current.first.get() == stream.began.get()
     {

@@ -1,7 +1,8 @@
 //! Finding a packet's listeners, a row at a time.
 
 use crate::job::{Audience, Envelope};
-use crate::tables::{Destination, NONE, Row, SEATS, Tables};
+use crate::mix;
+use crate::tables::{Channel, Destination, NONE, Row, SEATS, Tables};
 
 /// The seats of one row that a packet is for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -47,7 +48,9 @@ pub fn seats(tables: &impl Tables, index: u32, row: &Row, envelope: &Envelope) -
     let seat = seat_of_leg(tables, envelope);
     let named = u64::from(seat / SEATS as u32 == index) << (seat % SEATS as u32);
     let others = row.listening[channel].get() & !named;
-    let wanted = match envelope.audience {
+    let is_voice = envelope.channel() == Channel::Voice;
+    let others = if is_voice { others & mix::seats(tables, row, envelope) } else { others };
+    let wanted = match mix::part(envelope) {
         ONLY => named,
         OF_OVERRIDING => others & !row.deaf_to_overriding.get(),
         OF_OVERRIDDEN => others & !row.deaf_to_overridden.get(),

@@ -177,6 +177,8 @@ pub struct Call {
     pub control_interval: Long,
     /// Until then the arbiter may hold a talker's message unread, so only it can answer requests.
     pub unsettled_until: Long,
+    /// Until then all listeners with one stream get mixes, and no talker's own packets.
+    pub mixed_until: Long,
     /// Tells the call from others that have had this record; 0 if it is free.
     pub tag: Word,
     /// The head of its list of rows.
@@ -290,8 +292,8 @@ pub struct Row {
     pub ipv6: Word,
     /// For a tunnel, the length of the IP and UDP headers inside it; otherwise 0.
     pub inner_len: Word,
-    /// Aligns what follows.
-    pub spare: Word,
+    /// Unless it is 0, its one listener is the daemon, and these bits say what for.
+    pub tap: Word,
     /// Unless it is 0, packets that arrive from this time on are for nobody here.
     pub closed_at: Long,
     /// Who receives what is sent to the call.
@@ -300,6 +302,12 @@ pub struct Row {
     pub deaf_to_overriding: Long,
     /// Who does not hear the overridden one.
     pub deaf_to_overridden: Long,
+    /// In a call that is mixed: who gets one stream, by its kind of payload.
+    pub streams: [Long; crate::mix::KINDS],
+    /// Those of them whose codec is not the call's.
+    pub foreign: Long,
+    /// Who talks, and so gets no mix that others share.
+    pub apart: Long,
     /// Who the kernel programs can send to.
     pub on_wire: [Long; 2],
     /// Who can be sent to at all.

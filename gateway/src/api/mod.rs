@@ -2,6 +2,7 @@
 
 mod bearers;
 mod calls;
+mod capture;
 mod cluster;
 mod directory;
 mod dispatch;
@@ -12,6 +13,7 @@ mod floor;
 mod guard;
 mod mbms;
 mod problem;
+mod recordings;
 mod server;
 mod status;
 
@@ -81,6 +83,11 @@ pub fn router(
         .route("/v1/groups/{group}/condition", delete(dispatch::cancel_condition))
         .route("/v1/groups/{group}/alerts/{user}", delete(dispatch::cancel_alert))
         .route("/v1/import", post(directory::import))
+        .route("/v1/calls/{call}/capture", get(capture::follow))
+        .route("/v1/recordings", get(recordings::list))
+        .route("/v1/recordings/{id}", get(recordings::get).delete(recordings::delete))
+        .route("/v1/recordings/{id}/wav", get(recordings::wav))
+        .route("/v1/recordings/{id}/pcap", get(recordings::pcap))
         .merge(mbms::routes())
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))
         .method_not_allowed_fallback(async || {

@@ -14,6 +14,7 @@ pub const NOUNS: &[(&str, &str)] = &[
     ("user", "List, show, add and remove users"),
     ("group", "List, show, add and remove groups, and cancel their emergencies"),
     ("member", "List, add and remove a group's members"),
+    ("recording", "List, show and remove this node's recordings"),
 ];
 
 const CALL: &str = "/v1/calls/{call}";
@@ -66,6 +67,11 @@ pub static ACTIONS: &[Action] = &[
         .taking(&["user"]).special(std::convert::identity, special::add_member),
     Action::new("member remove", "PUT", GROUP, "Remove a member by MCPTT ID")
         .special(special::member_argument, special::remove_member),
+
+    Action::new("recording list", "GET", "/v1/recordings", "List the recordings, newest first")
+        .shown(List("recordings", &["id", "call", "user", "started_ms", "duration_ms", "reason", "wav"])),
+    Action::new("recording show", "GET", "/v1/recordings/{id}", "Show a recording"),
+    Action::new("recording remove", "DELETE", "/v1/recordings/{id}", "Remove a recording"),
 
     Action::new("affiliate", "PUT", AFFILIATION, "Affiliate a user to a group"),
     Action::new("deaffiliate", "DELETE", AFFILIATION, "End a user's affiliation to a group"),

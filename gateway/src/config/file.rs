@@ -67,6 +67,8 @@ pub(super) fn read(path: &Path) -> anyhow::Result<File> {
         &mut options.api_token_file,
         &mut options.state_dir,
         &mut options.pin_dir,
+        &mut options.recording_dir,
+        &mut options.call_log,
         &mut sip.sip_tls_cert,
         &mut sip.sip_tls_key,
         &mut sip.sip_tls_ca,

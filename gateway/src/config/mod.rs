@@ -5,6 +5,7 @@ mod cluster;
 mod file;
 mod log;
 mod mbms;
+mod recording;
 mod sip;
 mod suggest;
 
@@ -23,6 +24,7 @@ use floorcast_dataplane::{
 };
 pub use log::{Log, LogFormat};
 pub use mbms::Mbms;
+pub use recording::Recording;
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IntoDeserializer};
 pub use sip::Sip;
@@ -98,6 +100,24 @@ struct Options {
     /// The most legs at once, in all calls together. [default: 100000]
     #[arg(long, value_name = "N")]
     max_legs: Option<Bounded<1, 4_000_000>>,
+    /// The most streams that are mixed or transcoded at once. [default: 64]
+    #[arg(long, value_name = "N")]
+    max_mixes: Option<Bounded<0, 100_000>>,
+    /// Where recordings are kept. [default: recordings, in the state directory]
+    #[arg(long, value_name = "DIR")]
+    recording_dir: Option<PathBuf>,
+    /// How long a recording is kept; 0 for no limit. [default: 30]
+    #[arg(long, value_name = "N")]
+    recording_max_days: Option<Bounded<0, 36_500>>,
+    /// How much is kept; the oldest recordings go first. [default: 10000]
+    #[arg(long, value_name = "N")]
+    recording_max_mb: Option<Bounded<1, 100_000_000>>,
+    /// A file for a JSON line on each call and burst. [default: calls.jsonl, in the state directory]
+    #[arg(long, value_name = "FILE")]
+    call_log: Option<PathBuf>,
+    /// The size of that file and its four predecessors together; 0 turns it off. [default: 100]
+    #[arg(long, value_name = "N")]
+    call_log_max_mb: Option<Bounded<0, 1_000_000>>,
     /// text or json. [default: text]
     #[arg(long, value_name = "FORMAT", value_parser = by_name::<LogFormat>)]
     log_format: Option<LogFormat>,
@@ -136,6 +156,8 @@ pub struct Config {
     pub cluster: Option<Cluster>,
     pub trunk_peers: Vec<Prefix>,
     pub mbms: Mbms,
+    pub max_mixes: usize,
+    pub recording: Recording,
     pub declared: Declared,
     pub origin: Origin,
 }
@@ -153,6 +175,7 @@ impl Config {
             origin,
         } = config.as_deref().map(file::read).transpose()?.unwrap_or_default();
         let log = Log::merge(&flags, &file)?;
+        let recording = Recording::merge(&flags, &file);
         let is_served = flags.media_address.is_empty() && !flags.is_for_other_host;
         for address in file.media_address.iter().filter(|_| is_served) {
             address.check().map_err(|why| {
@@ -224,6 +247,8 @@ impl Config {
             cluster,
             trunk_peers: first_filled([flags.trunk_peer, file.trunk_peer]),
             mbms: Mbms::merge(diameter, mbms)?,
+            max_mixes: flags.max_mixes.or(file.max_mixes).map_or(64, Bounded::get) as usize,
+            recording,
             declared,
             origin,
         })

@@ -83,6 +83,12 @@ pub struct Group {
     /// Voice is protected end to end.
     #[serde(default)]
     pub end_to_end_srtp: bool,
+    /// Phones get a mix of several talkers, and clients that lack the call's codec are transcoded.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub mixing: bool,
+    /// Each burst is recorded.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub record: bool,
     /// What a member may do from a phone without floor control.
     #[serde(default)]
     pub phones: Phones,
@@ -158,6 +164,9 @@ impl Group {
         }
         if self.end_to_end_srtp && self.phones != Phones::Refuse {
             return Err(Error::invalid("phones", "a phone has no key for end-to-end SRTP"));
+        }
+        if self.end_to_end_srtp && self.mixing {
+            return Err(Error::invalid("mixing", crate::coding::ENCRYPTED));
         }
         if self.max_participants.is_some_and(|most| most.get() <= self.min_answers.get()) {
             return Err(Error::invalid("min_answers", "it must be below `max_participants`"));

@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, VecDeque};
 use serde::{Deserialize, Serialize};
 
 use super::session::{Part, Stage};
+use super::transcoding::first_formats;
 use super::{Answer, CallKind, Context, Direction, Exchange, Media, Reason, SessionId, compound};
 use crate::Stamp;
 use crate::directory::Model;
@@ -146,6 +147,7 @@ impl<P: Plane> Exchange<P> {
             key_management: media.key_management.clone().filter(|_| group.is_none()),
             queueing: true,
             priority: Some(u8::MAX),
+            formats: first_formats(group.and_then(|group| self.directory.group(group)), media),
             ..media.clone()
         };
         Call {
@@ -278,6 +280,7 @@ impl<P: Plane> Exchange<P> {
         };
         spec.end_to_end_srtp = call.media.secure;
         spec.clock_rate = Bounded::clamped(call.media.codecs().next()?.clock_rate);
+        self.describe_sound(&mut spec, call);
         spec.floor.level = self.level_of(call).0;
         spec.floor.broadcast |= call.broadcast.is_some();
         if call.media.floor.is_none() {

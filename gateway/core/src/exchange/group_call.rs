@@ -3,6 +3,7 @@
 use super::call::{Broadcast, Setup, call_of};
 use super::seating::conform;
 use super::session::{Part, Stage};
+use super::transcoding;
 use super::{Attempt, Exchange, Media, Reason, SessionId};
 use crate::directory::{Group, Model, Phones, Right};
 use crate::floor::Level;
@@ -135,6 +136,7 @@ impl<P: Plane> Exchange<P> {
             self.check_room(level, running.is_none())?;
             let media =
                 running.map_or_else(|| choose(group, offer), |call| conform(offer, &call.media));
+            let media = media.or_else(|why| transcoding::instead(why, group, running, offer));
             return Ok((home, media?));
         };
         Err(refusal)

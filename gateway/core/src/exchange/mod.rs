@@ -24,6 +24,7 @@ mod review;
 mod seating;
 mod session;
 mod sharing;
+mod transcoding;
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::Duration;

@@ -241,6 +241,7 @@ impl<P: Plane> Exchange<P> {
             let number = |format: &super::Format| Bounded::clamped(format.number.into());
             let (speech, dtmf) = (media.codecs().next().map(number), media.dtmf().map(number));
             spec.payload_types = PayloadTypes { speech, dtmf };
+            super::transcoding::describe_leg(&mut spec, media, call);
         }
         let group = call.group.as_ref().and_then(|group| self.directory.group(group));
         if let Some(group) = group.filter(|_| session.is_phone()) {

@@ -7,6 +7,7 @@ mod inspect;
 mod signals;
 mod stored;
 mod trunks;
+mod voices;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -373,6 +374,7 @@ impl<P: Plane> Switchboard<P> {
     }
 
     fn check_listeners_suit(&self, call: &Call, spec: &CallSpec) -> Result<(), Error> {
+        self.check_still_transcodes(call, spec)?;
         if !spec.end_to_end_srtp {
             return Ok(());
         }

@@ -17,7 +17,7 @@ use crate::view::{TrunkLegView, TrunkView};
 use crate::{CallId, Error, LegId, Time};
 
 /// What events and views call the leg that stands for the upstream.
-const UPSTREAM: &str = "upstream";
+pub(super) const UPSTREAM: &str = "upstream";
 /// That leg is numbered after its call, so it has the same number after a restart.
 const UPLINKS_FROM: u64 = 1 << 51;
 /// The most messages that wait for adapters; the oldest gives way.

@@ -19,7 +19,7 @@ use floorcast_plan::tables::Source;
 use self::poller::{Poller, Wiring};
 use self::stand_in::StandIn;
 use crate::admission::Letter;
-use crate::fast_path::{Deliver, FastPath, Handovers, Senders, Started};
+use crate::fast_path::{Deliver, FastPath, Handovers, Injector, Senders, Started};
 use crate::kernel::needs;
 use crate::mailbox::{self, Mailbox};
 use crate::net::interface::Interface;
@@ -88,9 +88,9 @@ pub fn start(
         .spawn(work)
         .doing("start the packet loop")?;
     outcome.recv().doing("start the packet loop")?.doing("start DPDK")?;
-    let senders = Box::new(commands.clone());
+    let (senders, injector) = (Box::new(commands.clone()), Box::new(commands.clone()));
     let path = Box::new(Dpdk { commands, letters, counters, thread: Some(thread) });
-    Ok(Started { path, memory, senders, handovers: Box::new(handovers) })
+    Ok(Started { path, memory, senders, handovers: Box::new(handovers), injector })
 }
 
 impl FastPath for Dpdk {
@@ -107,8 +107,7 @@ impl FastPath for Dpdk {
     }
 
     fn submit(&mut self, envelope: &Envelope, payload: &[u8]) -> bool {
-        payload.len() <= MAX_PAYLOAD
-            && self.commands.try_send(Command::Send(*envelope, payload.into())).is_ok()
+        self.commands.inject(envelope, payload)
     }
 
     fn counts(&self) -> Counts {
@@ -124,6 +123,13 @@ impl Drop for Dpdk {
     fn drop(&mut self) {
         _ = self.commands.send(Command::Stop);
         self.thread.take().map(JoinHandle::join);
+    }
+}
+
+impl Injector for SyncSender<Command> {
+    fn inject(&mut self, envelope: &Envelope, payload: &[u8]) -> bool {
+        payload.len() <= MAX_PAYLOAD
+            && self.try_send(Command::Send(*envelope, payload.into())).is_ok()
     }
 }
 

@@ -1,4 +1,4 @@
-//! The daemon's way into the pump's queues, for floor messages.
+//! The daemon's way into the pump's queues, for floor messages and mixes.
 
 use std::collections::HashMap;
 use std::os::fd::AsFd;
@@ -15,6 +15,7 @@ use socket2::Socket;
 
 use super::maps;
 use super::veth::PumpPair;
+use crate::fast_path::Injector;
 use crate::plan::Table;
 use crate::{Doing, Unavailable};
 
@@ -40,12 +41,20 @@ pub struct Lanes {
     knocker: Socket,
 }
 
+impl Injector for Lanes {
+    /// Nobody tends these lanes: the talkers' next packets make up for a lost knock.
+    fn inject(&mut self, envelope: &Envelope, payload: &[u8]) -> bool {
+        self.submit(envelope, payload)
+    }
+}
+
 impl Lanes {
+    /// Two ways into the same lanes, so that the arbiter and the mixer share no lock.
     pub(super) fn create(
         programs: &Ebpf,
         count: u32,
         pair: &PumpPair,
-    ) -> Result<Self, Unavailable> {
+    ) -> Result<(Self, Self), Unavailable> {
         let queue = |_| {
             let kind = bpf_map_type::BPF_MAP_TYPE_QUEUE as u32;
             MapData::create(
@@ -63,6 +72,15 @@ impl Lanes {
         let queues = (0..count).map(queue).collect::<Result<Vec<_>, _>>().doing("create a lane")?;
         let entries: Vec<_> = (0..).zip(queues.iter().map(|queue| queue.fd().as_fd())).collect();
         maps::fill(programs, "QUEUES", &entries)?;
+        let twin = |queue: &MapData| {
+            let fd = queue.fd().as_fd().try_clone_to_owned().doing("share a lane")?;
+            MapData::from_fd(fd).doing("share a lane")
+        };
+        let twins = queues.iter().map(twin).collect::<Result<_, _>>()?;
+        Ok((Self::over(queues, programs, pair)?, Self::over(twins, programs, pair)?))
+    }
+
+    fn over(queues: Vec<MapData>, programs: &Ebpf, pair: &PumpPair) -> Result<Self, Unavailable> {
         let lane = |data| Map::Queue(data).try_into();
         Ok(Self {
             latest: HashMap::new(),

@@ -95,7 +95,7 @@ impl Kernel {
             .doing("map the kernel's tables")?;
         memory.describe_links(links, ttl);
         memory.links.iter().for_each(|link| link.dormant.set(1));
-        let lanes = Lanes::create(&programs, lane_count, &pair)?;
+        let (lanes, mixer_lanes) = Lanes::create(&programs, lane_count, &pair)?;
         if kind == Kind::Xdp {
             let taken = devices.iter().filter(|device| device.xdp_program.is_some());
             attached.handed_on = taken.map(|device| device.index).collect();
@@ -131,6 +131,7 @@ impl Kernel {
             kernel.baseline = kernel.counts();
         }
         Ok(Started {
+            injector: Box::new(mixer_lanes),
             memory: kernel.memory.clone(),
             senders: Box::new(SenderMap(maps::take(&mut kernel.programs, "SENDERS")?)),
             handovers: Box::new(HandoverRing(maps::take(&mut kernel.programs, "HANDOVERS")?)),

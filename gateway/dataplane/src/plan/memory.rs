@@ -109,7 +109,8 @@ impl From<Limits> for Capacity {
         Self {
             calls: limits.max_calls + SPARE,
             legs: legs + 2 * bearers,
-            rows: legs + bearers,
+            // Each call may have a tap.
+            rows: legs + bearers + limits.max_calls,
             destinations: 2 * legs + 6 * bearers,
         }
     }

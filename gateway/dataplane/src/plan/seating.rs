@@ -19,6 +19,13 @@ pub struct Section {
     pub bearer: Option<(LegId, u32)>,
 }
 
+impl Section {
+    /// A tap has its row to itself, as a bearer has. No bearer has its id.
+    pub fn of_tap(call: u32) -> Self {
+        Self { call, link: 0, ipv6: false, bearer: Some((LegId(0), 0)) }
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Seat {
     pub section: Section,
@@ -73,6 +80,7 @@ impl Seating {
         for mask in record.listening.iter().chain(&record.reachable).chain(&record.on_wire) {
             seat.mark(mask, false);
         }
+        record.streams.iter().chain([&record.foreign]).for_each(|mask| seat.mark(mask, false));
         for destinations in &record.destinations {
             destinations[seat.place as usize].set(NONE);
         }
@@ -99,6 +107,7 @@ impl Seating {
         row.ipv6.set(section.ipv6.into());
         row.inner_len.set(section.bearer.map_or(0, |(_, inner_len)| inner_len));
         row.closed_at.set(0);
+        row.tap.set(0);
         row.next.set(next);
         row.tag.set(call.tag.get());
         pointer.set(index);

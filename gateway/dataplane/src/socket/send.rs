@@ -17,6 +17,7 @@ use socket2::{SockAddr, Socket};
 use super::Sockets;
 use crate::patience::Patience;
 use crate::plan::Memory;
+use crate::tap::Taps;
 
 const RETRY_AFTER: Duration = Duration::from_micros(50);
 
@@ -39,7 +40,8 @@ struct TrafficClass {
 
 #[derive(Debug)]
 pub struct Sender {
-    pub(super) memory: Arc<Memory>,
+    pub(crate) memory: Arc<Memory>,
+    pub(crate) taps: Arc<Taps>,
     pub(super) sockets: Arc<Sockets>,
     /// Kept for its capacity.
     outgoing: Vec<Outgoing>,
@@ -47,8 +49,8 @@ pub struct Sender {
 }
 
 impl Sender {
-    pub fn new(memory: Arc<Memory>, sockets: Arc<Sockets>) -> Self {
-        Self { memory, sockets, outgoing: Vec::new(), patience: Patience::default() }
+    pub fn new(memory: Arc<Memory>, sockets: Arc<Sockets>, taps: Arc<Taps>) -> Self {
+        Self { memory, taps, sockets, outgoing: Vec::new(), patience: Patience::default() }
     }
 
     /// Sends a payload to all of its audience.
@@ -75,6 +77,9 @@ impl Sender {
     fn serve_row(&mut self, row: &Row, seats: u64, envelope: &Envelope, payload: &[u8]) {
         let Some((&head, rest)) = payload.split_first_chunk::<HEAD_LEN>() else { return };
         let memory = &*self.memory;
+        if row.tap.get() != 0 && seats != 0 {
+            return self.taps.take(memory, row.tap.get(), envelope, payload);
+        }
         let inner_len = (row.inner_len.get() as usize).min(headers_len(true));
         let inner = (inner_len != 0).then(|| {
             let envelope = Envelope { sum: checksum::of_bytes(payload).into(), ..*envelope };

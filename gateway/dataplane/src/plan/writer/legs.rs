@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use floorcast_core::coding::Coding;
 use floorcast_core::plane::{Connection, Delivery, Placement, Standing};
 use floorcast_core::spec::{Latch, LegSpec, PayloadTypes};
 use floorcast_core::value::{Bounded, Name};
@@ -31,6 +32,10 @@ pub(super) struct LegEntry {
     pub(super) bearer: Option<Name>,
     latch: Latch,
     rewrite: Rewrite,
+    /// Its own codec, and its own number for speech.
+    pub(super) coding: Option<Coding>,
+    pub(super) speech: Option<Bounded<0, 127>>,
+    pub(super) is_continuous: bool,
     signalled: [Option<SocketAddr>; 2],
     /// Where it has been heard from, if it latches.
     latched: [Option<SocketAddr>; 2],
@@ -120,6 +125,8 @@ impl Writer {
             let stored = had.filter(|had| had.gateway.port() == lease.base).map(|had| had.latched);
             old.as_ref().filter(same).map(|old| old.latched).or(stored)?[channel]
         };
+        let of_codec = spec.codec.map(|own| Bounded::clamped(own.payload_type.into()));
+        let speech = spec.payload_types.speech.or(of_codec);
         let entry = LegEntry {
             id,
             call,
@@ -129,8 +136,14 @@ impl Writer {
             seat: kept_seat.unwrap_or_else(|| self.seating.take(&self.memory, section, now)),
             latch: spec.latch,
             bearer: spec.bearer.clone(),
-            rewrite: numbering(spec.payload_types, spec.continuous_stream)
-                .keyed(spec.talk_key.is_some()),
+            rewrite: numbering(
+                PayloadTypes { speech, ..spec.payload_types },
+                spec.continuous_stream,
+            )
+            .keyed(spec.talk_key.is_some()),
+            coding: spec.codec,
+            speech,
+            is_continuous: spec.continuous_stream,
             signalled,
             latched: [VOICE, FLOOR].map(kept_latch),
             destinations: [NONE; 2],
@@ -140,11 +153,13 @@ impl Writer {
         if let Some(moved) = old.as_ref().filter(|old| old.call != call) {
             self.calls.entry(moved.call).and_modify(|call| _ = call.legs.remove(&id));
             self.memory.legs.at(moved.index).call.set(call_index);
+            self.forget_leg(moved.call, id);
         }
         self.calls.entry(call).and_modify(|call| _ = call.legs.insert(id));
         old.iter().for_each(|old| self.note_listener(old, false));
         self.note_listener(&entry, true);
         self.replace(old, entry, now);
+        self.note_need(id);
         Ok(())
     }
 
@@ -158,6 +173,7 @@ impl Writer {
         self.note_listener(&entry, false);
         self.ports.release(&entry.lease, now);
         self.leg_pool.free(entry.index, now);
+        self.forget_leg(entry.call, id);
         self.calls.entry(entry.call).and_modify(|call| _ = call.legs.remove(&id));
     }
 
@@ -279,6 +295,7 @@ impl Writer {
                 self.set_sender(source, Some(entry.index));
             }
         }
+        self.write_streams(&entry);
         self.write_standing(&entry);
         if let Some(old) = old {
             self.retire(&old, Some(&entry), now);

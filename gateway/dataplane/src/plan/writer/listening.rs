@@ -19,6 +19,7 @@ impl Writer {
         seat.mark(&row.listening[VOICE], by_unicast && standing.voice && entry.has_voice());
         seat.mark(&row.listening[FLOOR], by_unicast && standing.notices && entry.has_floor());
         self.memory.legs.at(entry.index).refusal.set(match standing.refusal {
+            _ if self.is_captured(entry.call) => 0,
             Refusal::Never => 0,
             Refusal::Always => Leg::ALWAYS_REFUSED,
             Refusal::WhenOutranked(best) => rank_number(best),

@@ -8,6 +8,7 @@ mod carriage;
 mod inheritance;
 mod legs;
 mod listening;
+mod tapping;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
@@ -24,6 +25,7 @@ use floorcast_plan::{MILLISECOND, checksum};
 use self::bearers::BearerEntry;
 pub(super) use self::bearers::MOST_LINGERING;
 use self::legs::LegEntry;
+use self::tapping::Tap;
 use super::memory::describe_link;
 use super::pool::Pool;
 use super::seating::Seating;
@@ -31,6 +33,7 @@ use super::{Capacity, Memory, Ports};
 use crate::addresses::{Addresses, Served};
 use crate::fast_path::Senders;
 use crate::net::hops::{Hops, Reach, Trip};
+use crate::tap::Taps;
 
 #[derive(Debug)]
 struct CallEntry {
@@ -60,6 +63,8 @@ pub struct Writer {
     /// Removed bearers, and when their records are freed; earliest first.
     lingering: VecDeque<(Time, BearerEntry)>,
     last_bearer_id: u64,
+    taps: Arc<Taps>,
+    tapped: HashMap<CallId, Tap>,
     /// Who must be told when a trip's route or next hop changes.
     travellers: BTreeSet<(Trip, LegId, usize)>,
 }
@@ -72,6 +77,7 @@ impl Writer {
         addresses: Addresses,
         hops: Hops,
         ports: Ports,
+        taps: Arc<Taps>,
     ) -> Self {
         Self {
             memory,
@@ -88,6 +94,8 @@ impl Writer {
             bearers: HashMap::new(),
             lingering: VecDeque::new(),
             last_bearer_id: bearers::IDS_FROM,
+            taps,
+            tapped: HashMap::new(),
             travellers: BTreeSet::new(),
         }
     }
@@ -114,7 +122,9 @@ impl Writer {
             listeners: BTreeMap::new(),
             dual_floor: None,
         });
+        let had_dual_floor = entry.dual_floor.is_some();
         entry.dual_floor = (spec.floor.overriding == Override::Dual).then_some(spec.floor.hears);
+        let has_new_hearing = entry.dual_floor.is_some() != had_dual_floor;
         let call = self.memory.calls.at(entry.index);
         let interval = |rate: u32| 1000 * MILLISECOND / u64::from(rate);
         call.voice_interval.set(interval(spec.max_packet_rate.get()));
@@ -125,30 +135,38 @@ impl Writer {
         call.ssrc.set(ssrc);
         call.tag.set((id.0 as u32).max(1));
         self.write_bearer_hearing(id);
+        self.review_tap(id, spec, has_new_hearing);
     }
 
     pub fn remove_call(&mut self, id: CallId, now: Time) {
+        self.remove_tap(id);
         let legs = self.calls.get(&id).map(|call| call.legs.clone());
         legs.into_iter().flatten().for_each(|leg| self.remove_leg(leg, now));
         self.free_bearers_of(id, now);
         if let Some(entry) = self.calls.remove(&id) {
             self.memory.calls.at(entry.index).tag.set(0);
+            self.memory.calls.at(entry.index).mixed_until.set(0);
             self.call_pool.free(entry.index, now);
         }
     }
 
     /// `None` closes the gate. A `fresh` gate forgets the previous burst.
-    pub fn set_gate(&self, leg: LegId, terms: Option<Gate>, fresh: bool) {
+    pub fn set_gate(&mut self, leg: LegId, terms: Option<Gate>, fresh: bool) {
         let Some(entry) = self.legs.get(&leg) else { return };
-        let gate = &self.memory.legs.at(entry.index).gate;
-        let Some(terms) = terms else { return gate.until.set(0) };
+        let (index, flag) = (entry.index, self.audience_flag(entry));
+        let gate = &self.memory.legs.at(index).gate;
+        let Some(terms) = terms else {
+            gate.until.set(0);
+            return self.note_gate(leg, false);
+        };
         if fresh {
             gate.first.set(0);
         }
         gate.limit.set((Time::default() + terms.limit).0);
-        gate.audience.set(audience(terms.audience) as u32);
+        gate.audience.set((audience(terms.audience) as u8 | flag).into());
         gate.urgent.set(terms.urgent.into());
-        gate.until.set(terms.until.0);
+        self.note_gate(leg, true);
+        self.memory.legs.at(index).gate.until.set(terms.until.0);
     }
 
     pub fn activity(&self, leg: LegId) -> Option<Activity> {
@@ -159,6 +177,7 @@ impl Writer {
 
     pub fn set_standing(&mut self, leg: LegId, standing: Standing) {
         self.legs.entry(leg).and_modify(|entry| entry.standing = Some(standing));
+        self.note_need(leg);
         self.legs.get(&leg).inspect(|entry| self.write_standing(entry));
     }
 

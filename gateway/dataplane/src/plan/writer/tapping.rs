@@ -1,0 +1,250 @@
+//! Which calls have a tap, when it listens, and what the mixer is told.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use floorcast_core::coding::Coding;
+use floorcast_core::floor::Hears;
+use floorcast_core::spec::CallSpec;
+use floorcast_core::{CallId, LegId};
+use floorcast_plan::job::Report;
+use floorcast_plan::mix::{self, Blend};
+
+use super::Writer;
+use super::legs::{LegEntry, VOICE};
+use crate::mixing::{MOST_TALKERS, Need, Score, Talker, kind};
+use crate::now;
+use crate::plan::seating::{Seat, Section};
+use crate::tap::{self, Capture, Sink, Taps};
+
+/// Kept for each call that is mixed, recorded or captured.
+#[derive(Debug)]
+pub(super) struct Tap {
+    seat: Seat,
+    is_recorded: bool,
+    captures: usize,
+    /// The call's codec, if it is mixed.
+    coding: Option<Coding>,
+    /// The legs whose gates are open, earliest first.
+    talkers: Vec<LegId>,
+    needs: HashMap<LegId, Need>,
+    /// How many legs have each of those.
+    demand: BTreeMap<Need, usize>,
+    /// As the mixer has it.
+    score: Option<Score>,
+}
+
+impl Writer {
+    pub fn taps(&self) -> &Arc<Taps> {
+        &self.taps
+    }
+
+    /// Takes up a call's settings.
+    pub(super) fn review_tap(&mut self, id: CallId, spec: &CallSpec, has_new_hearing: bool) {
+        let coding = spec.codec.filter(|_| spec.mixing);
+        if !spec.record && coding.is_none() && !self.tapped.contains_key(&id) {
+            return;
+        }
+        let Some(tap) = self.tap(id) else { return };
+        tap.is_recorded = spec.record;
+        if std::mem::replace(&mut tap.coding, coding) != coding || has_new_hearing {
+            for leg in self.calls[&id].legs.clone() {
+                let is_open = self.memory.legs.at(self.legs[&leg].index).gate.until.get() != 0;
+                self.note_need(leg);
+                self.note_gate(leg, is_open);
+            }
+        }
+        self.write_tap(id);
+    }
+
+    pub(super) fn remove_tap(&mut self, id: CallId) {
+        if let Some(tap) = self.tapped.remove(&id) {
+            let call = tap.seat.section.call;
+            self.taps.edit_captures(|all| all.retain(|own| own.call != call));
+            if tap.score.is_some() {
+                self.taps.mixer.set_score(self.memory.calls.at(call).tag.get(), None);
+            }
+            self.seating.free(&self.memory, tap.seat, now());
+        }
+    }
+
+    /// Returns the capture's id, or none if there is no such call.
+    pub fn start_capture(&mut self, call: CallId, sink: Sink) -> Option<u64> {
+        let tap = self.tap(call)?;
+        tap.captures += 1;
+        let capture = Capture { id: now().0, call: tap.seat.section.call, sink };
+        let id = capture.id;
+        self.taps.edit_captures(|all| all.push(capture));
+        self.review_captures(call);
+        Some(id)
+    }
+
+    pub fn stop_capture(&mut self, call: CallId, id: u64) {
+        if let Some(tap) = self.tapped.get_mut(&call) {
+            tap.captures -=
+                self.taps.edit_captures(|all| all.extract_if(.., |own| own.id == id).count());
+            self.review_captures(call);
+        }
+    }
+
+    fn review_captures(&mut self, call: CallId) {
+        self.calls[&call].legs.iter().for_each(|leg| self.write_standing(&self.legs[leg]));
+        self.write_tap(call);
+    }
+
+    /// While it is, the arbiter answers every request, so that the capture has them all.
+    pub(super) fn is_captured(&self, call: CallId) -> bool {
+        self.tapped.get(&call).is_some_and(|tap| tap.captures != 0)
+    }
+
+    /// Shows captures a datagram that came for the arbiter.
+    pub fn show_received(&self, report: &Report, datagram: &[u8]) {
+        let leg = self.legs.get(&LegId(report.leg_id)).filter(|_| !datagram.is_empty());
+        if let Some(leg) = leg.filter(|leg| self.is_captured(leg.call)) {
+            self.taps.show_received(&self.memory, self.calls[&leg.call].index, report, datagram);
+        }
+    }
+
+    /// The flag that the audience of a leg's gate needs.
+    pub(super) fn audience_flag(&self, entry: &LegEntry) -> u8 {
+        let common = self.tapped.get(&entry.call).and_then(|tap| tap.coding);
+        let is_foreign = entry.coding.zip(common).is_some_and(|(own, common)| !own.suits(common));
+        if is_foreign { mix::FOREIGN } else { 0 }
+    }
+
+    /// Takes note of what a leg needs, before it is made to listen.
+    pub(super) fn note_need(&mut self, id: LegId) {
+        let Some(entry) = self.legs.get(&id) else { return };
+        let (call, need) = (entry.call, self.need(entry));
+        let gate = &self.memory.legs.at(entry.index).gate;
+        let part = gate.audience.get() as u8 & mix::PART;
+        gate.audience.set((part | self.audience_flag(entry)).into());
+        self.write_streams(entry);
+        if let Some(tap) = self.tapped.get_mut(&call) {
+            tap.set_need(id, need);
+            self.write_tap(call);
+        }
+    }
+
+    pub(super) fn write_streams(&self, entry: &LegEntry) {
+        let (row, seat) = (self.memory.rows.at(entry.seat.row), entry.seat);
+        let own = self.need(entry).map(|need| kind(need.codec));
+        seat.mark(&row.foreign, self.audience_flag(entry) != 0);
+        row.streams.iter().zip(0..).for_each(|(mask, kind)| seat.mark(mask, own == Some(kind)));
+    }
+
+    /// Call it before a gate opens, so that the mixer has the first packet.
+    pub(super) fn note_gate(&mut self, id: LegId, is_open: bool) {
+        let Some(call) = self.legs.get(&id).map(|entry| entry.call) else { return };
+        let Some(tap) = self.tapped.get_mut(&call) else { return };
+        if !is_open {
+            tap.talkers.retain(|&talker| talker != id);
+        } else if !tap.talkers.contains(&id) {
+            tap.talkers.push(id);
+        }
+        self.write_tap(call);
+    }
+
+    /// A leg has left this call.
+    pub(super) fn forget_leg(&mut self, call: CallId, id: LegId) {
+        if let Some(tap) = self.tapped.get_mut(&call) {
+            tap.talkers.retain(|&talker| talker != id);
+            tap.set_need(id, None);
+            self.write_tap(call);
+        }
+    }
+
+    fn need(&self, entry: &LegEntry) -> Option<Need> {
+        let common = self.tapped.get(&entry.call)?.coding?;
+        let standing = entry.standing.filter(|own| own.voice && entry.has_voice())?;
+        let blend = match self.calls.get(&entry.call)?.dual_floor.and(Some(standing.hears)) {
+            None => Blend::Whole,
+            Some(Hears::Both) => Blend::Both,
+            Some(Hears::Overriding) => Blend::Overriding,
+            Some(Hears::Overridden) => Blend::Overridden,
+        };
+        entry.is_continuous.then_some(Need { blend, codec: entry.coding.unwrap_or(common).codec })
+    }
+
+    fn tap(&mut self, id: CallId) -> Option<&mut Tap> {
+        let call = self.calls.get(&id)?.index;
+        Some(self.tapped.entry(id).or_insert_with(|| {
+            let seat = self.seating.take(&self.memory, Section::of_tap(call), now());
+            let row = self.memory.rows.at(seat.row);
+            row.tap.set(tap::PRESENT);
+            seat.mark(&row.deaf_to_overriding, false);
+            seat.mark(&row.deaf_to_overridden, false);
+            seat.mark(&row.reachable[VOICE], true);
+            let (talkers, needs, demand, score) = Default::default();
+            Tap {
+                seat,
+                is_recorded: false,
+                captures: 0,
+                coding: None,
+                talkers,
+                needs,
+                demand,
+                score,
+            }
+        }))
+    }
+
+    /// A lone talker in the call's codec needs no mixer, so the tap does not listen to it.
+    fn write_tap(&mut self, id: CallId) {
+        let Some(tap) = self.tapped.get(&id) else { return };
+        let score = self.score(tap);
+        let uses = [
+            (score.as_ref().is_some_and(|score| score.cost() != 0), tap::FOR_MIXER),
+            (tap.is_recorded, tap::FOR_RECORDER),
+            (tap.captures != 0, tap::FOR_CAPTURE),
+        ];
+        let bits: u32 = uses.iter().filter(|(is_on, _)| *is_on).map(|(_, bit)| bit).sum();
+        let row = self.memory.rows.at(tap.seat.row);
+        let is_of_interest = (bits | row.tap.get()) & tap::FOR_MIXER != 0 || score.is_none();
+        if is_of_interest && score != tap.score {
+            self.taps.mixer.set_score(row.tag.get(), score.clone());
+        }
+        row.tap.set(bits | tap::PRESENT);
+        tap.seat.mark(&row.listening[VOICE], bits != 0);
+        self.tapped.entry(id).and_modify(|tap| tap.score = score);
+    }
+
+    fn score(&self, tap: &Tap) -> Option<Score> {
+        let common = tap.coding?;
+        let talker = |id: &LegId| {
+            let entry = self.legs.get(id)?;
+            Some(Talker {
+                id: *id,
+                index: entry.index,
+                coding: entry.coding.unwrap_or(common).numbered(entry.speech),
+                audience: self.memory.legs.at(entry.index).gate.audience.get() as u8,
+                need: tap.needs.get(id).copied(),
+            })
+        };
+        let talkers: Vec<_> = tap.talkers.iter().filter_map(talker).take(MOST_TALKERS).collect();
+        let talking = |need| talkers.iter().filter(|own| own.need == Some(need)).count();
+        let wanted = tap.demand.iter().filter(|&(&need, &legs)| legs > talking(need));
+        let mut needs: Vec<Need> = wanted.map(|(&need, _)| need).collect();
+        // Those who differ only in their AMR-WB modes share a mix, at the lowest of their rates.
+        needs.sort_by_key(|need| (need.blend, kind(need.codec), highest_mode(need)));
+        needs.dedup_by_key(|need| (need.blend, kind(need.codec)));
+        Some(Score { call: tap.seat.section.call, coding: common, talkers, needs })
+    }
+}
+
+fn highest_mode(need: &Need) -> u8 {
+    if let floorcast_audio::Codec::AmrWb { modes, .. } = need.codec { modes.highest() } else { 0 }
+}
+
+impl Tap {
+    fn set_need(&mut self, leg: LegId, need: Option<Need>) {
+        if let Some(before) = self.needs.remove(&leg) {
+            self.demand.entry(before).and_modify(|legs| *legs -= 1);
+        }
+        if let Some(need) = need {
+            self.needs.insert(leg, need);
+            *self.demand.entry(need).or_default() += 1;
+        }
+        self.demand.retain(|_, legs| *legs != 0);
+    }
+}
