@@ -36,6 +36,7 @@ mod once {
         a_call_over_the_limit_is_not_mixed [Kernel],
         a_g711_phone_joins_an_amr_wb_group [AmrWb],
         what_cannot_be_mixed_is_refused,
+        a_mix_goes_on_after_a_kill,
     }
 }
 
@@ -202,6 +203,31 @@ fn a_g711_phone_joins_an_amr_wb_group() -> Outcome {
     gateway.send("POST", "/v1/calls/group:patrol/floor/request", leg)?.ok()?;
     perform(&mut [(&mut air, Some(LOW), &[HIGH]), (&mut line, Some(HIGH), &[LOW])])?;
     line.check_continuity()
+}
+
+fn a_mix_goes_on_after_a_kill() -> Outcome {
+    let (host, dir) = (Namespace::default(), tempfile::tempdir()?);
+    let flags = format!("--dataplane socket --state-dir {}", dir.path().display());
+    let (mut gateway, common) = (start(&host, &flags)?, coding("PCMU", ""));
+    let floor = json!({"max_talkers": 2, "t1_ms": 600_000, "t2_ms": 600_000});
+    let call = json!({"group": "sip:g@test", "mixing": true, "codec": common, "floor": floor});
+    gateway.put("/v1/calls/c", &call)?;
+    let join = |name, codec: Coding| {
+        let settings = json!({"continuous_stream": true, "codec": codec});
+        Voice::new(Member::join(&gateway, &host, LOOPBACK, "c", name, settings)?, codec)
+    };
+    let (mut alice, mut bob) = (join("alice", common)?, join("bob", coding("PCMA", ""))?);
+    alice.member.take_floor()?;
+    bob.member.take_floor()?;
+    // Its answer shows that the grants are stored too.
+    let mut carol = join("carol", common)?;
+    gateway.end(nix::sys::signal::SIGKILL)?;
+    let _gateway = start(&host, &flags)?;
+    perform(&mut [
+        (&mut alice, Some(LOW), &[HIGH]),
+        (&mut bob, Some(HIGH), &[LOW]),
+        (&mut carol, None, &[LOW, HIGH]),
+    ])
 }
 
 fn what_cannot_be_mixed_is_refused() -> Outcome {
