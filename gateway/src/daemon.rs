@@ -59,6 +59,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
             Some(cluster) => daemon.serve_cluster(&cluster).await?,
             None => _ = daemon.serve_calls(None, || {}).await?,
         }
+        daemon.recorder.flush();
         info!("stopped");
         Ok(())
     })

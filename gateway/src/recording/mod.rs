@@ -132,12 +132,16 @@ impl Recorder {
         }
     }
 
-    /// Ends the calls and bursts that are open, and waits a while for them to be written.
-    pub fn finish(&self) {
-        let (token, dropped) = mpsc::sync_channel(0);
-        if self.inputs.as_ref().is_some_and(|inputs| inputs.send(Input::Finish(token)).is_ok()) {
-            _ = dropped.recv_timeout(FAREWELL);
-        }
+    /// Ends the calls and bursts that are open. The receiver is closed once they are written.
+    pub fn finish(&self) -> Receiver<()> {
+        let (token, written) = mpsc::sync_channel(0);
+        _ = self.inputs.as_ref().map(|inputs| inputs.send(Input::Finish(token)));
+        written
+    }
+
+    /// The same, and waits a while for the disk.
+    pub fn flush(&self) {
+        _ = self.finish().recv_timeout(FAREWELL);
     }
 }
 

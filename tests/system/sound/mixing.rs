@@ -207,7 +207,11 @@ fn a_g711_phone_joins_an_amr_wb_group() -> Outcome {
 
 fn a_mix_goes_on_after_a_kill() -> Outcome {
     let (host, dir) = (Namespace::default(), tempfile::tempdir()?);
-    let flags = format!("--dataplane socket --state-dir {}", dir.path().display());
+    // No other test takes these ports while the daemon is away.
+    let flags = format!(
+        "--dataplane socket --media-ports 15100-15199 --state-dir {}",
+        dir.path().display()
+    );
     let (mut gateway, common) = (start(&host, &flags)?, coding("PCMU", ""));
     let floor = json!({"max_talkers": 2, "t1_ms": 600_000, "t2_ms": 600_000});
     let call = json!({"group": "sip:g@test", "mixing": true, "codec": common, "floor": floor});

@@ -120,7 +120,9 @@ fn real_amr_wb_is_recorded_as_ffmpeg_decodes_it() -> Outcome {
 
 fn bursts_are_listed_logged_and_kept_across_restarts() -> Outcome {
     let dir = tempfile::tempdir()?;
-    let mut gateway = local(dir.path(), "")?;
+    // No other test takes these while the daemon is away.
+    let ports = "--media-ports 15200-15299";
+    let mut gateway = local(dir.path(), ports)?;
     let (members, unrecorded) = (call(&gateway, "c", true)?, call(&gateway, "quiet", false)?);
     talk(&unrecorded, &burst(1, 0..5))?;
     talk(&members, &pcmu(30, 160))?;
@@ -149,8 +151,11 @@ fn bursts_are_listed_logged_and_kept_across_restarts() -> Outcome {
 
     let log = dir.path().join("calls.jsonl");
     let lines: Vec<Value> = eventually("the log has all", || {
-        let lines: Vec<_> =
-            fs::read_to_string(&log)?.lines().flat_map(serde_json::from_str).collect();
+        let lines: Vec<_> = fs::read_to_string(&log)
+            .unwrap_or_default()
+            .lines()
+            .flat_map(serde_json::from_str)
+            .collect();
         Ok((lines.len() == 4).then_some(lines))
     })?;
     let line = |is_it: &dyn Fn(&Value) -> bool| lines.iter().find(|line| is_it(line)).unwrap();
@@ -165,7 +170,7 @@ fn bursts_are_listed_logged_and_kept_across_restarts() -> Outcome {
     }
 
     gateway.end(SIGKILL)?;
-    let mut gateway = local(dir.path(), "")?;
+    let mut gateway = local(dir.path(), ports)?;
     assert_eq!(await_recordings(&gateway, 2)?[1], *first);
     gateway.delete(&path_of(first))?;
     assert_eq!(gateway.send("DELETE", &path_of(first), "")?.status, 404);
@@ -176,7 +181,7 @@ fn bursts_are_listed_logged_and_kept_across_restarts() -> Outcome {
     alice.take_floor()?;
     relay(alice, [bob], &burst(2, 0..5))?;
     gateway.end(SIGTERM)?;
-    let gateway = local(dir.path(), "")?;
+    let gateway = local(dir.path(), ports)?;
     gateway.get("/v1/calls/c")?;
     relay(alice, [bob], &burst(2, 5..10))?;
     alice.release()?;

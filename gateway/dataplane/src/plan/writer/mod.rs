@@ -4,6 +4,7 @@
 //! every change that packets can see is a single store.
 
 mod bearers;
+mod capturing;
 mod carriage;
 mod inheritance;
 mod legs;

@@ -7,7 +7,6 @@ use floorcast_core::coding::Coding;
 use floorcast_core::floor::Hears;
 use floorcast_core::spec::CallSpec;
 use floorcast_core::{CallId, LegId};
-use floorcast_plan::job::Report;
 use floorcast_plan::mix::{self, Blend};
 
 use super::Writer;
@@ -15,14 +14,14 @@ use super::legs::{LegEntry, VOICE};
 use crate::mixing::{MOST_TALKERS, Need, Score, Talker, kind};
 use crate::now;
 use crate::plan::seating::{Seat, Section};
-use crate::tap::{self, Capture, Sink, Taps};
+use crate::tap::{self, Taps};
 
 /// Kept for each call that is mixed, recorded or captured.
 #[derive(Debug)]
 pub(super) struct Tap {
-    seat: Seat,
+    pub(super) seat: Seat,
     is_recorded: bool,
-    captures: usize,
+    pub(super) captures: usize,
     /// The call's codec, if it is mixed.
     coding: Option<Coding>,
     /// The legs whose gates are open, earliest first.
@@ -65,43 +64,6 @@ impl Writer {
                 self.taps.mixer.set_score(self.memory.calls.at(call).tag.get(), None);
             }
             self.seating.free(&self.memory, tap.seat, now());
-        }
-    }
-
-    /// Returns the capture's id, or none if there is no such call.
-    pub fn start_capture(&mut self, call: CallId, sink: Sink) -> Option<u64> {
-        let tap = self.tap(call)?;
-        tap.captures += 1;
-        let capture = Capture { id: now().0, call: tap.seat.section.call, sink };
-        let id = capture.id;
-        self.taps.edit_captures(|all| all.push(capture));
-        self.review_captures(call);
-        Some(id)
-    }
-
-    pub fn stop_capture(&mut self, call: CallId, id: u64) {
-        if let Some(tap) = self.tapped.get_mut(&call) {
-            tap.captures -=
-                self.taps.edit_captures(|all| all.extract_if(.., |own| own.id == id).count());
-            self.review_captures(call);
-        }
-    }
-
-    fn review_captures(&mut self, call: CallId) {
-        self.calls[&call].legs.iter().for_each(|leg| self.write_standing(&self.legs[leg]));
-        self.write_tap(call);
-    }
-
-    /// While it is, the arbiter answers every request, so that the capture has them all.
-    pub(super) fn is_captured(&self, call: CallId) -> bool {
-        self.tapped.get(&call).is_some_and(|tap| tap.captures != 0)
-    }
-
-    /// Shows captures a datagram that came for the arbiter.
-    pub fn show_received(&self, report: &Report, datagram: &[u8]) {
-        let leg = self.legs.get(&LegId(report.leg_id)).filter(|_| !datagram.is_empty());
-        if let Some(leg) = leg.filter(|leg| self.is_captured(leg.call)) {
-            self.taps.show_received(&self.memory, self.calls[&leg.call].index, report, datagram);
         }
     }
 
@@ -166,7 +128,7 @@ impl Writer {
         entry.is_continuous.then_some(Need { blend, codec: entry.coding.unwrap_or(common).codec })
     }
 
-    fn tap(&mut self, id: CallId) -> Option<&mut Tap> {
+    pub(super) fn tap(&mut self, id: CallId) -> Option<&mut Tap> {
         let call = self.calls.get(&id)?.index;
         Some(self.tapped.entry(id).or_insert_with(|| {
             let seat = self.seating.take(&self.memory, Section::of_tap(call), now());
@@ -190,7 +152,7 @@ impl Writer {
     }
 
     /// A lone talker in the call's codec needs no mixer, so the tap does not listen to it.
-    fn write_tap(&mut self, id: CallId) {
+    pub(super) fn write_tap(&mut self, id: CallId) {
         let Some(tap) = self.tapped.get(&id) else { return };
         let score = self.score(tap);
         let uses = [
