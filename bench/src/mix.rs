@@ -100,7 +100,7 @@ fn beeps(Coding { codec, payload_type }: Coding, amplitude: i16) -> Result<Vec<V
         let loudness = if frame % PERIOD < 2 && frame >= PERIOD { amplitude } else { 0 };
         let sample = |at: u32| {
             let noise = ((frame * len + at).wrapping_pow(2).wrapping_mul(0x9e37_79b9) >> 24) as i16;
-            noise - 128 + if at * 40 / len % 2 == 0 { loudness } else { -loudness }
+            noise - 128 + if (at * 40 / len).is_multiple_of(2) { loudness } else { -loudness }
         };
         let first = 0x8000_0000 | u32::from(payload_type) << 16 | frame;
         let header = [first, frame * len, 1].map(u32::to_be_bytes);
