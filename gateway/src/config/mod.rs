@@ -100,7 +100,7 @@ struct Options {
     /// The most legs at once, in all calls together. [default: 100000]
     #[arg(long, value_name = "N")]
     max_legs: Option<Bounded<1, 4_000_000>>,
-    /// The most streams that are mixed or transcoded at once. [default: 64]
+    /// The most streams that are mixed or transcoded at once. [default: 32]
     #[arg(long, value_name = "N")]
     max_mixes: Option<Bounded<0, 100_000>>,
     /// Where recordings are kept. [default: recordings, in the state directory]
@@ -247,7 +247,7 @@ impl Config {
             cluster,
             trunk_peers: first_filled([flags.trunk_peer, file.trunk_peer]),
             mbms: Mbms::merge(diameter, mbms)?,
-            max_mixes: flags.max_mixes.or(file.max_mixes).map_or(64, Bounded::get) as usize,
+            max_mixes: flags.max_mixes.or(file.max_mixes).map_or(32, Bounded::get) as usize,
             recording,
             declared,
             origin,
