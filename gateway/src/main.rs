@@ -2,6 +2,7 @@
 
 mod api;
 mod capture;
+mod census;
 mod cli;
 mod cluster;
 mod config;

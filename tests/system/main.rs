@@ -10,6 +10,7 @@ mod client;
 mod cluster;
 mod configuration;
 mod conformance;
+mod console;
 mod decode;
 mod differential;
 mod mbms;
@@ -41,6 +42,7 @@ enum Need {
     /// Namespaces, the kernel programs, and the right to load them.
     Kernel,
     Tshark,
+    Chromium,
     /// And nftables.
     Etcd,
     /// What makes a package, and reads its unit.
@@ -84,6 +86,7 @@ impl Need {
             Self::Openssl => absent(&["openssl"]),
             Self::AmrWb => (!cfg!(feature = "amr-wb")).then(|| "the feature is off".into()),
             Self::Ffmpeg => absent(&["ffmpeg"]),
+            Self::Chromium => absent(&[console::CHROMIUM]),
             Self::SipTools => sip::missing_peer(),
             Self::VlanDevices => Namespace::new()
                 .and_then(|host| {
@@ -144,6 +147,7 @@ fn main() -> ExitCode {
     for need in [
         Need::Kernel,
         Need::Tshark,
+        Need::Chromium,
         Need::Etcd,
         Need::SipTools,
         Need::Packaging,
@@ -167,6 +171,7 @@ fn main() -> ExitCode {
         cluster::register,
         configuration::register,
         conformance::register,
+        console::register,
         decode::register,
         differential::register,
         sip::register,

@@ -4,6 +4,7 @@ mod bearers;
 mod calls;
 mod capture;
 mod cluster;
+mod console;
 mod directory;
 mod dispatch;
 mod drain;
@@ -12,6 +13,7 @@ mod extract;
 mod floor;
 mod guard;
 mod mbms;
+mod overview;
 mod problem;
 mod recordings;
 mod server;
@@ -88,6 +90,9 @@ pub fn router(
         .route("/v1/recordings/{id}", get(recordings::get).delete(recordings::delete))
         .route("/v1/recordings/{id}/wav", get(recordings::wav))
         .route("/v1/recordings/{id}/pcap", get(recordings::pcap))
+        .route("/v1/overview", get(overview::show))
+        .layer(axum::Extension(crate::census::Registrar::default()))
+        .merge(console::routes())
         .merge(mbms::routes())
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))
         .method_not_allowed_fallback(async || {
