@@ -8,7 +8,7 @@ use crate::bed::{LOOPBACK, start};
 use crate::{Need, Outcome, Suite};
 
 /// Whether the gateway has `/v1/recordings`.
-pub const IS_SERVED: bool = false;
+pub const IS_SERVED: bool = true;
 
 pub fn register(suite: &mut Suite) {
     if IS_SERVED {
