@@ -19,6 +19,7 @@ use tokio::sync::{broadcast, oneshot};
 
 pub use crate::node::Board;
 use crate::node::Node;
+use crate::recording::Recorder;
 use crate::telemetry;
 
 /// The most commands that wait for the arbiter.
@@ -85,6 +86,7 @@ impl Engine {
     pub fn start(
         node: Node,
         bell: Bell,
+        recorder: Recorder,
     ) -> std::io::Result<(Self, JoinHandle<Node>, oneshot::Receiver<()>)> {
         let (commands, inbox) = mpsc::sync_channel(MOST_COMMANDS);
         let events = broadcast::Sender::new(EVENT_BACKLOG);
@@ -92,7 +94,7 @@ impl Engine {
         let (alive, ended) = oneshot::channel();
         let thread = std::thread::Builder::new().name("arbiter".into()).spawn(move || {
             let _alive = alive;
-            Arbiter { node, inbox, bell, events }.run()
+            Arbiter { node, inbox, bell, events, recorder }.run()
         })?;
         Ok((engine, thread, ended))
     }
@@ -179,6 +181,7 @@ struct Arbiter {
     inbox: mpsc::Receiver<Option<(Command, Time)>>,
     bell: Bell,
     events: broadcast::Sender<Stamped>,
+    recorder: Recorder,
 }
 
 impl Arbiter {
@@ -186,7 +189,9 @@ impl Arbiter {
         let (mut signals, mut is_stopping) = (Vec::new(), false);
         self.node.board().time_grants(telemetry::record_grant);
         self.node.board().take_late_entries();
+        self.recorder.attach(self.node.board());
         while !is_stopping && self.node.is_healthy() {
+            let turn_began = now();
             let mut is_busy = self.node.board().plane().poll(&mut signals);
             if !self.node.may_act() {
                 signals.clear();
@@ -218,7 +223,7 @@ impl Arbiter {
                 self.node.collect(&mut sip);
                 is_busy = true;
             }
-            self.publish_events();
+            self.publish_events(turn_began);
             self.node.commit(sip, waiters);
             is_busy |= self.node.absorb();
             if !is_busy && !is_stopping {
@@ -240,11 +245,12 @@ impl Arbiter {
         matches!(self.inbox.recv_timeout(ABSTAIN), Ok(None) | Err(RecvTimeoutError::Disconnected))
     }
 
-    fn publish_events(&mut self) {
+    fn publish_events(&mut self, turn_began: Time) {
         while let Some(event) = self.node.exchange.poll_event() {
             tracing::debug!(?event);
             self.node.tcf.observe(&event);
             telemetry::count_event(event.what);
+            self.recorder.note(self.node.board(), &event, turn_began);
             let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
             _ = self.events.send(Stamped { event, time_ms: since_epoch.as_millis() as u64 });
         }

@@ -15,11 +15,12 @@ mod console;
 mod decode;
 mod differential;
 mod mbms;
-mod protection;
 mod monitoring;
 mod openapi;
+mod protection;
 mod security;
 mod sip;
+mod sound;
 mod startup;
 mod survival;
 mod trunks;
@@ -58,6 +59,9 @@ enum Need {
     OpenApiValidator,
     /// Kamailio, SIPp, baresip and OpenSSL.
     SipTools,
+    /// The feature of that name.
+    AmrWb,
+    Ffmpeg,
     Captures,
     /// `tests/vm/run` has them.
     VlanDevices,
@@ -95,6 +99,8 @@ impl Need {
             }),
             Self::Promtool => absent(&["promtool"]),
             Self::OpenApiValidator => absent(&[&openapi::python()]),
+            Self::AmrWb => (!cfg!(feature = "amr-wb")).then(|| "the feature is off".into()),
+            Self::Ffmpeg => absent(&["ffmpeg"]),
             Self::Chromium => absent(&[console::CHROMIUM]),
             Self::SipTools => sip::missing_peer(),
             Self::VlanDevices => Namespace::new()
@@ -164,6 +170,8 @@ fn main() -> ExitCode {
         Need::Libsrtp,
         Need::Promtool,
         Need::OpenApiValidator,
+        Need::AmrWb,
+        Need::Ffmpeg,
         Need::Captures,
         Need::VlanDevices,
     ] {
@@ -191,6 +199,7 @@ fn main() -> ExitCode {
         monitoring::register,
         openapi::register,
         security::register,
+        sound::register,
         startup::register,
         survival::register,
         trunks::register,

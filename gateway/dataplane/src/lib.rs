@@ -13,6 +13,7 @@ mod dpdk;
 mod fast_path;
 mod kernel;
 mod mailbox;
+mod mixing;
 mod net;
 mod patience;
 mod plan;
@@ -20,6 +21,7 @@ mod plane;
 mod protection;
 mod settings;
 mod socket;
+mod tap;
 mod vetting;
 
 pub use floorcast_plan::Counter;
@@ -30,6 +32,7 @@ pub use protection::{Protection, Receipt, Tally};
 pub use settings::{
     Choice, DpdkSettings, Kind, MediaAddress, Pinning, PortRange, Prefix, Settings, USUAL_PIN_DIR,
 };
+pub use tap::{Sink, Tapped};
 
 use floorcast_core::Time;
 use nix::time::{ClockId, clock_gettime};

@@ -1,8 +1,8 @@
 //! What stands in for B-TrunC's HSS and radio side.
 
+use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use axum::Json;
 use floorcast_btrunc::{Group, Presence, ShortData, User};
 use floorcast_core::value::Name;
 use schemars::JsonSchema;

@@ -4,6 +4,7 @@ mod audit;
 mod bearers;
 mod btrunc;
 mod calls;
+mod capture;
 mod cluster;
 mod console;
 mod directory;
@@ -22,6 +23,7 @@ mod overview;
 mod page;
 mod problem;
 mod rate;
+mod recordings;
 mod routes;
 mod server;
 mod status;
@@ -69,6 +71,7 @@ fn routes() -> Routes {
         .get("/v1/calls/{call}/bearers/{bearer}", bearers::get, "Show a call's bearer")
         .put("/v1/calls/{call}/bearers/{bearer}", bearers::put, "Put a call on a bearer")
         .delete("/v1/calls/{call}/bearers/{bearer}", bearers::delete, "Take a call off a bearer")
+        .get("/v1/calls/{call}/capture", capture::follow, "Follow a call's packets, as a pcap")
         .get("/v1/calls/{call}/floor", floor::show, "Show who talks and who waits")
         .post("/v1/calls/{call}/floor/request", floor::request, "Ask for the floor for a leg")
         .post("/v1/calls/{call}/floor/revoke", floor::revoke, "Take the floor from a leg, or from all")
@@ -92,6 +95,12 @@ fn routes() -> Routes {
         .delete("/v1/groups/{group}/condition", dispatch::cancel_condition, "Cancel an emergency or imminent peril")
         .delete("/v1/groups/{group}/alerts/{user}", dispatch::cancel_alert, "Cancel an emergency alert")
         .post("/v1/import", directory::import, "Import users, groups or members, from CSV or JSON")
+
+        .get("/v1/recordings", recordings::list, "List this node's recordings, newest first")
+        .get("/v1/recordings/{id}", recordings::get, "Show a recording")
+        .delete("/v1/recordings/{id}", recordings::delete, "Remove a recording")
+        .get("/v1/recordings/{id}/wav", recordings::wav, "Give a recording's sound")
+        .get("/v1/recordings/{id}/pcap", recordings::pcap, "Give a recording's packets")
 
         .with(mbms::routes)
         .with(btrunc::routes)

@@ -15,6 +15,7 @@ pub const NOUNS: &[(&str, &str)] = &[
     ("group", "List, show, add and remove groups, and cancel their emergencies"),
     ("member", "List, show, add and remove a group's members"),
     ("btrunc", "Stand in for B-TrunC's HSS and radio side"),
+    ("recording", "List, show and remove this node's recordings"),
 ];
 
 const CALL: &str = "/v1/calls/{call}";
@@ -87,6 +88,11 @@ pub static ACTIONS: &[Action] = &[
     Action::new("btrunc show-message", "GET", "/v1/btrunc/messages/{message}", "Show a message"),
     Action::new("btrunc send", "POST", "/v1/btrunc/messages", "Send short data").taking(&["sender", "to", "text"]),
     Action::new("btrunc ack", "POST", "/v1/btrunc/messages/{message}/ack", "Acknowledge short data for its user"),
+
+    Action::new("recording list", "GET", "/v1/recordings", "List the recordings, newest first")
+        .shown(List("recordings", &["id", "call", "user", "started_ms", "duration_ms", "reason", "wav"])),
+    Action::new("recording show", "GET", "/v1/recordings/{id}", "Show a recording"),
+    Action::new("recording remove", "DELETE", "/v1/recordings/{id}", "Remove a recording"),
 
     Action::new("affiliate", "PUT", AFFILIATION, "Affiliate a user to a group"),
     Action::new("deaffiliate", "DELETE", AFFILIATION, "End a user's affiliation to a group"),

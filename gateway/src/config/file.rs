@@ -75,6 +75,8 @@ pub(super) fn read(path: &Path) -> anyhow::Result<File> {
         &mut api.api_tls_key,
         &mut options.state_dir,
         &mut options.pin_dir,
+        &mut options.recording_dir,
+        &mut options.call_log,
         &mut sip.sip_tls_cert,
         &mut sip.sip_tls_key,
         &mut sip.sip_tls_ca,

@@ -148,7 +148,6 @@ impl Page {
         ensure!(foreign.is_empty(), "requests left the origin: {foreign:?}");
         let mut complaints = self.complaints();
         complaints.retain(|own| !expected.iter().any(|text| own.contains(text)));
-        complaints.retain(|own| super::playback::IS_SERVED || !own.contains("/v1/recordings"));
         ensure!(complaints.is_empty(), "{complaints:#?}");
         Ok(())
     }

@@ -5,16 +5,10 @@ use serde_json::json;
 
 use super::page::Page;
 use crate::bed::{LOOPBACK, start};
-use crate::{Need, Outcome, Suite};
+use crate::{Outcome, tests};
 
-/// Whether the gateway has `/v1/recordings`.
-pub const IS_SERVED: bool = false;
-
-pub fn register(suite: &mut Suite) {
-    if IS_SERVED {
-        let name = concat!(module_path!(), "::a_burst_is_listed_and_played");
-        suite.add(name, &[Need::Kernel, Need::Chromium], a_burst_is_listed_and_played);
-    }
+tests! {
+    a_burst_is_listed_and_played [Kernel, Chromium],
 }
 
 fn a_burst_is_listed_and_played() -> Outcome {

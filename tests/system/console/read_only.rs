@@ -5,18 +5,13 @@ use floorcast_rig::{Gateway, Namespace};
 use super::page::Page;
 use super::scene::start_talking;
 use crate::bed::run;
-use crate::{Need, Outcome, Suite};
+use crate::{Outcome, tests};
 
-/// Whether the gateway has `--api-read-token-file`.
-const IS_SERVED: bool = false;
 const ADMINISTRATOR: &str = "the-administrators-token";
 const READER: &str = "the-token-of-a-reader";
 
-pub fn register(suite: &mut Suite) {
-    if IS_SERVED {
-        let name = concat!(module_path!(), "::a_reader_is_told_that_it_may_not_revoke");
-        suite.add(name, &[Need::Kernel, Need::Chromium], a_reader_is_told_that_it_may_not_revoke);
-    }
+tests! {
+    a_reader_is_told_that_it_may_not_revoke [Kernel, Chromium],
 }
 
 fn a_reader_is_told_that_it_may_not_revoke() -> Outcome {

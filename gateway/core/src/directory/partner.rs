@@ -34,7 +34,7 @@ pub struct Partner {
     #[serde(default)]
     pub local_fallback: bool,
     /// The silence after which a trunk to it counts as dead.
-    #[serde(rename = "timeout_ms", default = "preset::<_, _, 3000>")]
+    #[serde(rename = "timeout_ms", default = "preset::<120, 60_000, 3000>")]
     pub timeout: Timeout,
 }
 

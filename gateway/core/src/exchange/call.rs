@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::partner::Abroad;
 use super::session::{Part, Stage};
+use super::transcoding::first_formats;
 use super::{Answer, CallKind, Context, Direction, Exchange, Media, Reason, SessionId, compound};
 use crate::Stamp;
 use crate::directory::Model;
@@ -156,6 +157,7 @@ impl<P: Plane> Exchange<P> {
             sdes: None,
             queueing: true,
             priority: Some(u8::MAX),
+            formats: first_formats(group.and_then(|group| self.directory.group(group)), media),
             ..media.clone()
         };
         Call {
@@ -295,6 +297,7 @@ impl<P: Plane> Exchange<P> {
         spec.upstream = self.upstream(name, call);
         spec.end_to_end_srtp = call.media.secure;
         spec.clock_rate = Bounded::clamped(call.media.codecs().next()?.clock_rate);
+        self.describe_sound(&mut spec, call);
         spec.floor.level = self.level_of(call).0;
         spec.floor.broadcast |= call.broadcast.is_some();
         if call.media.floor.is_none() {

@@ -26,6 +26,7 @@ mod review;
 mod seating;
 mod session;
 mod sharing;
+mod transcoding;
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::Duration;

@@ -257,6 +257,9 @@ impl<P: Plane> Exchange<P> {
         spec.implicit_request = self.talker_in_transit == Some(id);
         spec.dispatcher = user.may(Right::Revoke);
         spec.payload_types = payload_types(media);
+        if !media.secure {
+            super::transcoding::describe_leg(&mut spec, media, call);
+        }
         if user.partner.is_some() && media.floor.is_some() {
             (spec.trunk, spec.latch) = (Trunking::On, Latch::Off);
         }

@@ -11,8 +11,8 @@ use crate::exchange::session::{Part, Stage};
 use crate::exchange::{Exchange, Kind, Media, Output, Reason, SessionId};
 use crate::floor::Level;
 use crate::plane::Plane;
-use crate::spec::with_defaults;
 use crate::protection::Sdes;
+use crate::spec::with_defaults;
 use crate::trunk::Upstream;
 use crate::value::Name;
 

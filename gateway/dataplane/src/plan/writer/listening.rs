@@ -20,7 +20,7 @@ impl Writer {
         let shares_notices = standing.notices && entry.has_floor() && !entry.is_protected;
         seat.mark(&row.listening[FLOOR], by_unicast && shares_notices);
         self.memory.legs.at(entry.index).refusal.set(match standing.refusal {
-            _ if entry.is_protected => 0,
+            _ if entry.is_protected || self.is_captured(entry.call) => 0,
             Refusal::Never => 0,
             Refusal::Always => Leg::ALWAYS_REFUSED,
             Refusal::WhenOutranked(best) => rank_number(best),
