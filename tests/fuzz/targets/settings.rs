@@ -1,6 +1,6 @@
 //! The configuration file, API bodies, and the text encodings and values in them.
 #![no_main]
-#![expect(dead_code, reason = "the daemon's modules are borrowed whole, and only read from")]
+#![expect(unused, reason = "the daemon's modules are borrowed whole, and only read from")]
 
 #[path = "../../../gateway/src/config/mod.rs"]
 mod config;

@@ -39,7 +39,7 @@ pub struct Partner {
 }
 
 /// A transport of SIP.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[expect(missing_docs, reason = "they are RFC 3261's")]
 pub enum Transport {

@@ -194,6 +194,7 @@ impl Protection {
             }
         }
         self.tally.protected += packets.len() as u64;
+        packets.iter().for_each(|(to, packet)| sender.taps.show_sent(&sender.memory, to, packet));
         sender.deliver_each(&packets);
     }
 
