@@ -14,6 +14,7 @@ tests! {
     a_call_is_made_arbitrated_followed_and_drained,
     the_directory_is_changed_and_long_lists_are_followed,
     bearers_come_and_go [Kernel],
+    managed_bearers_locations_and_b_trunc_users_are_driven,
     the_token_comes_from_the_environment,
     https_trusts_only_the_given_authority [Openssl],
 }
@@ -208,5 +209,23 @@ fn https_trusts_only_the_given_authority() -> Outcome {
     server.kill().and_then(|()| server.wait())?;
     assert_eq!(answers[0].stdout, b"ready\n", "{answers:?}");
     assert_eq!(answers.map(|own| own.status.code()), [Some(0), Some(3), Some(1)]);
+    Ok(())
+}
+
+fn managed_bearers_locations_and_b_trunc_users_are_driven() -> Outcome {
+    let gateway = start(&Namespace::default(), "")?;
+    let shell = Shell(&gateway, Namespace::default());
+    shell.says("mbms add-bearer city 239.2.2.2 areas=[7] tmgi=000002000110 bmsc=127.0.0.1:9")?;
+    assert!(shell.says("mbms bearers")?.contains("\ncity on_air 000002000110 7"));
+    shell.says("mbms set-location sip:ann@test area=7")?;
+    shell.says("mbms listen sip:ann@test city")?;
+    let clients = shell.says("mbms clients")?;
+    assert!(clients.contains("\nsip:ann@test 7") && clients.contains("city"), "{clients}");
+    shell.says("mbms forget-client sip:ann@test")?;
+    assert_eq!(shell.code("mbms show-client sip:ann@test")?, 4);
+    shell.says("mbms remove-bearer city")?;
+    shell.says("btrunc add-user 101 attached=true")?;
+    assert_eq!(shell.json("btrunc users")?[0]["attached"], true);
+    assert_eq!(shell.json("recording list")?, json!([]));
     Ok(())
 }

@@ -14,6 +14,7 @@ pub const NOUNS: &[(&str, &str)] = &[
     ("user", "List, show, add and remove users"),
     ("group", "List, show, add and remove groups, and cancel their emergencies"),
     ("member", "List, show, add and remove a group's members"),
+    ("mbms", "Manage MBMS bearers by area, and clients' locations"),
     ("btrunc", "Stand in for B-TrunC's HSS and radio side"),
     ("recording", "List, show and remove this node's recordings"),
 ];
@@ -24,6 +25,8 @@ const BEARER: &str = "/v1/calls/{call}/bearers/{bearer}";
 const USER: &str = "/v1/users/{user}";
 const GROUP: &str = "/v1/groups/{group}";
 const MEMBER: &str = "/v1/groups/{group}/members/{member}";
+const MANAGED: &str = "/v1/mbms/bearers/{bearer}";
+const LISTENING: &str = "/v1/mbms/clients/{id}/listening/{bearer}";
 const AFFILIATION: &str = "/v1/users/{user}/affiliations/{group}";
 
 #[rustfmt::skip]
@@ -42,6 +45,7 @@ pub static ACTIONS: &[Action] = &[
     Action::new("leg show", "GET", LEG, "Show a leg"),
     Action::new("leg add", "PUT", LEG, "Add a leg, given its user's ID and the client's IP:PORT for voice")
         .creating(&["user", "media"]),
+    Action::new("leg rx", "GET", "/v1/calls/{call}/legs/{leg}/rx", "Show a leg's Rx session"),
     Action::new("leg remove", "DELETE", LEG, "Remove a leg"),
 
     Action::new("bearer list", "GET", "/v1/calls/{call}/bearers", "List a call's bearers")
@@ -69,6 +73,23 @@ pub static ACTIONS: &[Action] = &[
     Action::new("member show", "GET", MEMBER, "Show a member"),
     Action::new("member add", "PUT", MEMBER, "Add a member, or replace its settings").taking(&[]),
     Action::new("member remove", "DELETE", MEMBER, "Remove a member"),
+
+    Action::new("mbms bearers", "GET", "/v1/mbms/bearers", "List the managed bearers")
+        .shown(List("bearers", &["name", "state", "tmgi", "areas settings.areas", "listening", "calls", "failure"])),
+    Action::new("mbms show-bearer", "GET", MANAGED, "Show a managed bearer"),
+    Action::new("mbms add-bearer", "PUT", MANAGED, "Declare a bearer, given its group and areas=[...]").creating(&["multicast"]),
+    Action::new("mbms remove-bearer", "DELETE", MANAGED, "Stop and remove a managed bearer"),
+    Action::new("mbms clients", "GET", "/v1/mbms/clients", "List the clients, and where they are")
+        .shown(List("clients", &["id", "area location.area", "cell location.cell", "listening"])),
+    Action::new("mbms show-client", "GET", "/v1/mbms/clients/{id}", "Show a client"),
+    Action::new("mbms forget-client", "DELETE", "/v1/mbms/clients/{id}", "Forget a client"),
+    Action::new("mbms set-location", "PUT", "/v1/mbms/clients/{id}/location", "Say where a client is").taking(&[]),
+    Action::new("mbms forget-location", "DELETE", "/v1/mbms/clients/{id}/location", "Forget where a client is"),
+    Action::new("mbms ask-location", "POST", "/v1/mbms/clients/{id}/location/request", "Ask a client where it is"),
+    Action::new("mbms set-reporting", "PUT", "/v1/mbms/clients/{id}/reporting", "Set when a client reports").taking(&[]),
+    Action::new("mbms reset-reporting", "DELETE", "/v1/mbms/clients/{id}/reporting", "Return a client to the usual reporting"),
+    Action::new("mbms listen", "PUT", LISTENING, "Say that a client receives a bearer"),
+    Action::new("mbms stop-listening", "DELETE", LISTENING, "Say that a client has lost a bearer"),
 
     Action::new("btrunc users", "GET", "/v1/btrunc/users", "List the B-TrunC users")
         .shown(List("users", &["name", "home", "visiting", "attached", "id"])),

@@ -49,7 +49,21 @@ fn write(folder: &Path) -> Outcome {
         ("groups/road", json!({"id": id("road"), "members": [id("ben")]})),
         ("groups/both", json!({"id": id("both"), "regroups": [id("rail"), id("road")]})),
         ("users/ann/affiliations/rail", json!({})),
-        ("calls/c", json!({"group": id("c"), "floor": patient, "dscp": 40})),
+        (
+            "users/south",
+            json!({"id": id("south"), "partner": {"address": "127.0.0.1:5080", "domains": ["south.test"]}}),
+        ),
+        ("btrunc/users/101", json!({"attached": true, "id": id("101")})),
+        ("btrunc/groups/900", json!({})),
+        (
+            "mbms/bearers/city",
+            json!({"areas": [7], "multicast": "239.2.2.2", "tmgi": "00000200f110", "bmsc": "127.0.0.1:4102"}),
+        ),
+        ("mbms/clients/sip:roamer@test/location", json!({"area": 7})),
+        (
+            "calls/c",
+            json!({"group": id("c"), "floor": patient, "dscp": 40, "codec": {"name": "PCMU"}, "record": true}),
+        ),
         ("calls/c/bearers/b", bearer),
         (
             "calls/c/legs/keyed",
