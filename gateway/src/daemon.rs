@@ -103,6 +103,10 @@ impl Daemon {
             FloatingAddress::new(post.local, cluster.interface.as_deref(), cluster.listen.ip())
         };
         cluster.posts.iter().try_for_each(|post| address_of(post).map(drop))?;
+        // A node that could not serve a post must not be counted on to.
+        if let Some(dir) = &self.config.state_dir {
+            floorcast_store::read(&dir.join(floorcast_store::FILE))?;
+        }
         let warden = Warden::start(cluster.etcd.clone(), cluster.listen, cluster.names())
             .with_context(|| format!("cluster_listen: cannot listen on {}", cluster.listen))?;
         self.warden = Some(warden.clone());

@@ -41,7 +41,12 @@ pub fn apply(node: &mut Node, config: &Config) -> anyhow::Result<()> {
     let is_ours = |call: &&DeclaredCall| node.exchange.post_of_call(&call.name).is_none();
     let calls: Vec<&DeclaredCall> = config.declared.calls.iter().filter(is_ours).collect();
     let mut done = Vec::new();
-    if let Err(error) = calls.iter().try_for_each(|call| put(node.board(), call, config, &mut done))
+    // A leg that is given to another user loses its floor, which no undoing brings back; so
+    // that is done only when all else has been accepted.
+    let mut steps =
+        [false, true].into_iter().flat_map(|swaps| calls.iter().map(move |own| (*own, swaps)));
+    if let Err(error) =
+        steps.try_for_each(|(call, swaps)| put(node.board(), call, swaps, config, &mut done))
     {
         done.into_iter().rev().for_each(|step| undo(node.board(), step));
         return Err(error);
@@ -53,6 +58,7 @@ pub fn apply(node: &mut Node, config: &Config) -> anyhow::Result<()> {
 fn put(
     board: &mut Board,
     DeclaredCall { name: call, spec, legs }: &DeclaredCall,
+    swaps: bool,
     config: &Config,
     done: &mut Vec<Undo>,
 ) -> anyhow::Result<()> {
@@ -62,6 +68,9 @@ fn put(
     done.push(Undo::Call(call.clone(), before));
     for (name, spec) in legs {
         let before = board.leg(call.as_str(), name.as_str()).ok().map(|leg| leg.client);
+        if swaps != before.as_ref().is_some_and(|own| own.user != spec.user) {
+            continue;
+        }
         done.push(Undo::Leg(call.clone(), name.clone(), before));
         let leg = replace_leg(board, call, name, spec.clone())
             .and_then(|()| board.leg(call.as_str(), name.as_str()))

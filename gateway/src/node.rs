@@ -81,7 +81,7 @@ impl Node {
             waiters.push(Box::new(move |_| commands.into_iter().for_each(|own| stack.send(own))));
         }
         if let Some(Post { mirror, .. }) = &self.post {
-            mirror.submit(changes.clone());
+            crate::cluster::share(mirror, &mut changes);
             waiters = waiters.into_iter().map(|waiter| mirror.delay(waiter)).collect();
         }
         match &self.journal {

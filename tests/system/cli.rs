@@ -219,8 +219,8 @@ fn managed_bearers_locations_and_b_trunc_users_are_driven() -> Outcome {
     assert!(shell.says("mbms bearers")?.contains("\ncity on_air 000002000110 7"));
     shell.says("mbms set-location sip:ann@test area=7")?;
     shell.says("mbms listen sip:ann@test city")?;
-    let clients = shell.says("mbms clients")?;
-    assert!(clients.contains("\nsip:ann@test 7") && clients.contains("city"), "{clients}");
+    assert!(shell.says("mbms clients")?.contains("\nsip:ann@test 7"));
+    assert_eq!(shell.json("mbms show-client sip:ann@test")?["listening"], json!(["city"]));
     shell.says("mbms forget-client sip:ann@test")?;
     assert_eq!(shell.code("mbms show-client sip:ann@test")?, 4);
     shell.says("mbms remove-bearer city")?;

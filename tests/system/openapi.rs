@@ -23,7 +23,9 @@ pub fn python() -> String {
 
 /// Every name is `x`, and every MCPTT ID `sip:x@test`.
 fn fill(route: &str) -> String {
-    let route = route.replace("{id}", "sip:x@test").replace("members/{user}", "members/sip:x@test");
+    let route = route
+        .replace("clients/{id}", "clients/sip:x@test")
+        .replace("members/{user}", "members/sip:x@test");
     route.split(['{', '}']).step_by(2).collect::<Vec<_>>().join("x")
 }
 
@@ -86,11 +88,12 @@ fn the_document_is_valid_and_real_exchanges_match_it() -> Outcome {
     }
     // A route that is added is tried too, if only for its refusal. A path goes before its parent.
     let paths = document["paths"].as_object().unwrap();
+    let endless = ["/v1/events", "/v1/calls/{call}/capture"];
     for method in ["get", "delete"] {
         for (route, _) in paths
             .iter()
             .rev()
-            .filter(|(route, own)| own[method].is_object() && *route != "/v1/events")
+            .filter(|(route, own)| own[method].is_object() && !endless.contains(&route.as_str()))
         {
             let reply = ask(&method.to_uppercase(), route, Value::Null)?;
             assert!(

@@ -14,7 +14,7 @@ const HEADER_LEN: usize = 12;
 
 /// Real voice, from beside the repository or from `FLOORCAST_CAPTURES`.
 fn captures() -> PathBuf {
-    let beside = concat!(env!("CARGO_MANIFEST_DIR"), "/../../../../shared/captures");
+    let beside = concat!(env!("CARGO_MANIFEST_DIR"), "/../../../shared/captures");
     std::env::var_os("FLOORCAST_CAPTURES").unwrap_or(beside.into()).into()
 }
 

@@ -80,7 +80,7 @@ pub static ACTIONS: &[Action] = &[
     Action::new("mbms add-bearer", "PUT", MANAGED, "Declare a bearer, given its group and areas=[...]").creating(&["multicast"]),
     Action::new("mbms remove-bearer", "DELETE", MANAGED, "Stop and remove a managed bearer"),
     Action::new("mbms clients", "GET", "/v1/mbms/clients", "List the clients, and where they are")
-        .shown(List("clients", &["id", "area location.area", "cell location.cell", "listening"])),
+        .shown(List("clients", &["id", "area location.area", "cell location.cell", "located_ms"])),
     Action::new("mbms show-client", "GET", "/v1/mbms/clients/{id}", "Show a client"),
     Action::new("mbms forget-client", "DELETE", "/v1/mbms/clients/{id}", "Forget a client"),
     Action::new("mbms set-location", "PUT", "/v1/mbms/clients/{id}/location", "Say where a client is").taking(&[]),

@@ -12,7 +12,7 @@ use floorcast_cluster::{Tenure, Warden};
 
 pub use self::berth::Berth;
 pub use self::post::Post;
-pub use self::records::gather;
+pub use self::records::{gather, share};
 use crate::config::{Arguments, Config};
 use crate::text;
 

@@ -189,6 +189,7 @@ impl Config {
             })?;
         }
         let api = Api::merge(api, api_in_file, &origin)?;
+        let mbms = Mbms::merge(diameter, mbms)?;
         let cluster = Cluster::merge(cluster, cluster_in_file)?;
         if let Some(cluster) = &cluster {
             ensure!(
@@ -204,6 +205,10 @@ impl Config {
                 "api_listen: requests are redirected to each post's address, so listen on all, as in 0.0.0.0:{API_PORT}"
             );
         }
+        ensure!(
+            mbms.bearers.is_empty() || cluster.as_ref().is_none_or(|own| own.posts.len() == 1),
+            "mbms_bearers: every post would start them; give each post its own through the API"
+        );
         let own = cluster.iter().map(|cluster| cluster.listen.ip().into()).collect();
         let addresses =
             first_filled([flags.media_address, file.media_address, own, vec![LOOPBACK.into()]]);
@@ -240,7 +245,7 @@ impl Config {
             sip: Sip::merge(sip, sip_in_file)?,
             cluster,
             trunk_peers: first_filled([flags.trunk_peer, file.trunk_peer]),
-            mbms: Mbms::merge(diameter, mbms)?,
+            mbms,
             btrunc: Btrunc::merge(btrunc, btrunc_in_file),
             max_mixes: flags.max_mixes.or(file.max_mixes).map_or(32, Bounded::get) as usize,
             recording,

@@ -6,7 +6,7 @@ use std::time::UNIX_EPOCH;
 
 use floorcast_core::ledger::Records;
 
-use crate::{Disk, Error, read};
+use crate::{Disk, Error, TENURE, read};
 
 /// Writes what `store` has to a new file, whether or not a daemon is writing to it. Returns how
 /// many records that is.
@@ -20,7 +20,9 @@ pub fn back_up(store: &Path, to: &Path) -> Result<usize, Error> {
 
 /// Makes a backup the store. No daemon may be using it. Returns where the one before has gone.
 pub fn restore(store: &Path, from: &Path) -> Result<Option<PathBuf>, Error> {
-    let records = read_existing(from)?;
+    let mut records = read_existing(from)?;
+    // Its tenure has moved on. Without that mark, its directory can found a cluster anew.
+    records.remove(TENURE);
     let moment = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
     let aside = store.exists().then(|| store.with_added_extension(format!("before-{moment}")));
     replace(store, &records, aside.as_deref()).map(|()| aside)

@@ -12,6 +12,9 @@ pub use backup::{back_up, replace, restore};
 pub use disk::{Disk, FILE, FORMAT, read};
 pub use journal::{Backend, Changes, Journal, Waiter};
 
+/// The record that says which tenure of a cluster's post a store is of. It is the file's alone.
+pub const TENURE: &str = "tenure/held";
+
 /// Why the store cannot be read or written.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]

@@ -195,6 +195,9 @@ fn number_after<T: FromStr>(text: &str, key: &str) -> Option<T> {
 
 impl Drop for Gateway {
     fn drop(&mut self) {
+        if self.log().contains("panicked") {
+            eprintln!("The gateway panicked:\n{}", self.log());
+        }
         _ = self.end(Signal::SIGTERM).or_else(|_| self.end(Signal::SIGKILL));
     }
 }

@@ -23,6 +23,7 @@ tests! {
     a_node_that_is_cut_off_stops_granting_before_its_successor_starts [Kernel, Etcd],
     without_etcd_calls_go_on_and_their_changes_reach_it_later [Kernel, Etcd],
     a_post_with_no_heir_waits_for_the_operator [Kernel, Etcd],
+    what_etcd_missed_or_lost_comes_from_the_holders_disk [Kernel, Etcd],
     sip_is_redirected_to_a_groups_post_and_its_dialogs_move_with_that [Kernel, Etcd],
 }
 
@@ -252,4 +253,29 @@ fn sip_is_redirected_to_a_groups_post_and_its_dialogs_move_with_that() -> Outcom
     unplug(&mut lan, 1)?;
     until_heard_through(&lan, 2, &scene.alice, &scene.bob)?;
     scene.end(&lan.nodes[2].gateway, &group)
+}
+
+fn what_etcd_missed_or_lost_comes_from_the_holders_disk() -> Outcome {
+    const AFFILIATION: &str = "/v1/users/bob/affiliations/fire";
+    let mut lan = Lan::new(&POSTS[..1])?;
+    lan.add_node()?;
+    Scene::provision(&lan.nodes[0].gateway, "fire")?;
+    let members: Vec<_> = (0..7000).map(|number| format!("sip:{number:0200}@test")).collect();
+    let huge =
+        lan.send(0, "PUT", "/v1/groups/huge", json!({"id": "sip:huge@test", "members": members}))?;
+    assert_eq!(huge.body["limit"], "group_bytes_in_a_cluster");
+    lan.stop_etcd();
+    lan.nodes[0].gateway.put(AFFILIATION, &json!({}))?;
+    for is_data_lost in [false, true] {
+        lan.nodes[0].gateway.end(SIGKILL)?;
+        lan.stop_etcd();
+        if is_data_lost {
+            std::fs::remove_dir_all(lan.dir.path().join("etcd"))?;
+        }
+        lan.start_etcd(PLAIN_ETCD, "")?;
+        lan.nodes[0].gateway = lan.launch(&lan.nodes[0].host, 0)?;
+        lan.await_place(0)?;
+        lan.nodes[0].gateway.get(AFFILIATION)?;
+    }
+    Ok(())
 }

@@ -35,7 +35,14 @@ fn recovers(bed: &Bed, talker: &Member, listener: &Member) -> Outcome {
     bed.await_path(listener, |path| path == "fast" || path == "socket")?;
     talker.say(&rtp(1, 1))?;
     while listener.hear()? != rtp(1, 1) {}
-    relay(talker, [listener], &burst(1, 2..20))
+    for packet in burst(1, 2..20) {
+        talker.say(&packet)?;
+        // The host may only now send what it held while the next hop was unresolved.
+        let mut heard = std::iter::repeat_with(|| listener.hear());
+        let heard = heard.find(|own| !own.as_ref().is_ok_and(|own| *own == rtp(1, 0)));
+        assert_eq!(heard.transpose()?, Some(packet));
+    }
+    Ok(())
 }
 
 fn ipv4_and_ipv6_share_a_call(plane: Plane) -> Outcome {

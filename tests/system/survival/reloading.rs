@@ -19,7 +19,7 @@ fn leg(call: &str, name: &str, media: &str) -> String {
 }
 
 fn call(name: &str) -> String {
-    format!("[calls.{name}]\ngroup = 'sip:{name}@test'\n")
+    format!("[calls.{name}]\ngroup = 'sip:{name}@test'\nfloor.t1_ms = 600000\n")
 }
 
 /// Every call with its legs, and every user.
@@ -55,16 +55,19 @@ fn a_reload_follows_the_file_and_a_bad_file_changes_nothing() -> Outcome {
     };
     let by_api = json!({"user": "sip:api@test", "media": "127.0.0.1:4004"});
     gateway.put("/v1/calls/one/legs/api", &by_api)?;
+    gateway.send("POST", "/v1/calls/one/floor/request", json!({"leg": "a"}))?.ok()?;
     let before = (names(&gateway)?, gateway.get("/v1/calls/one/legs")?);
 
     let moved = call("one") + &leg("one", "a", "127.0.0.1:4010") + &call("three");
     for (text, complaint) in [
         ("ttl = [".into(), "line 1"),
+        (kept.replace("sip:a@", "sip:z@") + &leg("one", "b", "224.0.0.1:4000"), "multicast"),
         (moved + &leg("three", "x", "224.0.0.1:4000") + ben, "multicast"),
         (call("three") + ann + "[users.twin]\nid = 'sip:ann@test'", "already names"),
     ] {
         reload(&gateway, &text, complaint)?;
         assert_eq!((names(&gateway)?, gateway.get("/v1/calls/one/legs")?), before);
+        assert_eq!(gateway.get("/v1/calls/one/floor")?["talkers"][0]["leg"], "a");
     }
 
     let good = ["ttl = 9\n", &kept, &call("three"), ben].concat();

@@ -153,12 +153,15 @@ fn with_nothing_left_in_the_kernel_the_store_brings_back_ports_latches_bearers_a
         ["legs", "bearers"].map(|own| site.gateway.get(&format!("/v1/calls/c/{own}")).unwrap())
     };
     let before = views(&site);
+    relay(&alice, [&bob, &dave], &burst(1, 100..101))?;
+    let earlier = carol.hear()?;
 
     site.stop(SIGKILL)?;
     site.floorcast("detach")?;
     site.start(plane, "")?;
     assert_eq!(views(&site), before);
     relay(&alice, [&bob, &dave], &burst(1, 0..5))?;
+    assert_ne!(carol.hear()?[8..12], earlier[8..12], "a stream that begins again has a new SSRC");
     the_floor_passes(&alice, &bob, &carol)
 }
 

@@ -86,6 +86,11 @@ impl Mirror {
         lock(&self.traffic).take()
     }
 
+    /// The shared records that etcd has come to have as we do, since the last call.
+    pub fn take_settled(&self) -> impl Iterator<Item = String> + use<> {
+        std::mem::take(&mut lock(&self.traffic).settled).into_iter()
+    }
+
     /// Why changes are not reaching etcd, if they are not.
     pub fn failure(&self) -> Option<Error> {
         self.journal.failure()

@@ -1,6 +1,6 @@
 //! Which of two changes to a shared record stands: the one that etcd took last.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use floorcast_core::ledger::Change;
 
@@ -13,20 +13,25 @@ pub struct Traffic {
     /// The revision at which it then took that, until the news of it has come back.
     written: HashMap<String, i64>,
     inbox: BTreeMap<String, Entry>,
+    /// The keys that etcd has taken since this was last emptied.
+    pub settled: BTreeSet<String>,
 }
 
 impl Traffic {
     pub fn sending(&mut self, (key, value): &Change) {
+        self.settled.remove(key);
         self.unwritten.insert(key.clone(), value.clone());
     }
 
-    /// Returns whether [`Self::take`] may now have more.
+    /// Returns whether it was our latest change of a shared record.
     pub fn sent(&mut self, (key, value): &Change, revision: i64) -> bool {
-        if self.unwritten.get(key) == Some(value) {
+        let is_latest = self.unwritten.get(key) == Some(value);
+        if is_latest {
             self.unwritten.remove(key);
+            self.settled.insert(key.clone());
             self.written.insert(key.clone(), revision);
         }
-        self.inbox.contains_key(key)
+        is_latest
     }
 
     pub fn receive(&mut self, entries: Vec<Entry>) {

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
+use floorcast_core::Homes;
 use floorcast_core::ledger::Change;
 use floorcast_store::{Backend, Changes};
 
@@ -45,6 +46,11 @@ impl Backend for Writer {
         let (mut part, mut bytes) = (Vec::new(), 0);
         for (key, value) in changes {
             let size = key.len() + value.as_ref().map_or(0, Vec::len);
+            if size > Homes::LARGEST_RECORD + (1 << 16) {
+                // Only a store that was made alone can have one. It must not hold up the rest.
+                tracing::error!("`{key}` is too large for etcd, and only this node has it");
+                continue;
+            }
             if part.len() == MOST_CHANGES || (bytes + size > MOST_BYTES && !part.is_empty()) {
                 self.write_part(&std::mem::take(&mut part))?;
                 bytes = 0;

@@ -203,8 +203,10 @@ impl Tenancy {
                 self.held = None;
             }
         }
-        self.seen
-            .insert(post, Seen { lease, revision, vacant_from: now + VACANCY, is_claimed: false });
+        // A promise holds even if the lease has been freed behind its holder's back.
+        let promised = self.seen.get(&post).map_or(now, |before| before.vacant_from);
+        let vacant_from = if lease.holder.is_some() { now + VACANCY } else { promised };
+        self.seen.insert(post, Seen { lease, revision, vacant_from, is_claimed: false });
     }
 
     fn renew(&mut self, now: Time) -> Option<Write> {
@@ -226,15 +228,16 @@ impl Tenancy {
             return Some(self.write(post, now, |_| {}));
         }
         let is_open = |seen: &Seen| {
-            seen.lease.holder.is_none()
-                || (seen.lease.heirs.contains(&node) && now >= seen.vacant_from)
+            now >= seen.vacant_from
+                && (seen.lease.holder.is_none() || seen.lease.heirs.contains(&node))
         };
         let (&post, _) =
             ours().find(|(_, seen)| is_open(seen)).filter(|_| self.dissenter().is_none())?;
         self.seen.entry(post).and_modify(|seen| seen.is_claimed = true);
         Some(self.write(post, now, |lease| {
-            *lease =
-                Lease { holder: Some(node), epoch: lease.epoch + 1, heirs: BTreeSet::new(), posts };
+            // The other heirs stay, in case this node fails before it has renewed.
+            lease.heirs.remove(&node);
+            (lease.holder, lease.epoch, lease.posts) = (Some(node), lease.epoch + 1, posts);
         }))
     }
 

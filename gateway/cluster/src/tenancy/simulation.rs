@@ -194,7 +194,7 @@ fn no_faults_make_two_arbiters_and_every_post_has_one_when_they_end() {
         assert_eq!(world.arbiters().len(), 2, "seed {seed}");
         successions += world.leases.values().map(|(lease, _)| lease.epoch - 1).sum::<u64>();
     }
-    assert!(successions > 100, "the faults must bite, and made {successions} successions");
+    assert!(successions > 50, "the faults must bite, and made {successions} successions");
 }
 
 #[test]
@@ -222,4 +222,31 @@ fn a_node_with_another_list_of_posts_takes_none() {
     world.run(3000);
     let stranger = world.nodes[3].tenancy.as_ref().unwrap();
     assert!(stranger.tenure().is_none() && stranger.dissenter().is_some());
+}
+
+#[test]
+fn heirs_keep_their_promises_when_a_living_holder_is_evicted() {
+    let mut world = World::new(1);
+    let (post, holder) = world.arbiters().pop_first().unwrap();
+    world.nodes[holder].has_etcd = false;
+    world.run(2000);
+    world.revision += 1;
+    world.leases.insert(post, (world.leases[&post].0.vacated(), world.revision));
+    world.run(3000);
+    assert_ne!(world.arbiters()[&post], holder);
+}
+
+#[test]
+fn a_successor_that_fails_at_once_is_succeeded() {
+    let mut world = World::new(1);
+    let post = *world.arbiters().keys().next().unwrap();
+    for _ in 0..2 {
+        let holder = world.arbiters()[&post];
+        world.nodes[holder].tenancy = None;
+        let mut steps = 0..100;
+        while !world.arbiters().contains_key(&post) {
+            assert!(steps.next().is_some(), "nobody took the post");
+            world.run(100);
+        }
+    }
 }

@@ -12,6 +12,7 @@ impl<P: Plane> Exchange<P> {
     /// Changes the directory, wholly or not at all, and brings calls and affiliations into line.
     pub fn provision(&mut self, batch: Batch) -> Result<(), Fault> {
         self.directory.check(&batch)?;
+        self.check_can_be_shared(&batch)?;
         let named: Vec<Name> = batch.groups.iter().map(|(name, _)| name.clone()).collect();
         let mut users: BTreeSet<Name> = batch.users.iter().map(|(name, _)| name.clone()).collect();
         let mut groups = BTreeSet::new();

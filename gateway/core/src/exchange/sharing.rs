@@ -4,9 +4,11 @@ use std::net::IpAddr;
 
 use super::call::call_of;
 use super::{Exchange, Reason};
+use crate::directory::{Batch, Fault, Group, Owner};
 use crate::ledger::{Change, Damage};
 use crate::plane::Plane;
 use crate::value::Name;
+use crate::{Error, Homes};
 
 impl<P: Plane> Exchange<P> {
     /// The post that controls a group, if that is another. A temporary group is with the first of
@@ -36,6 +38,17 @@ impl<P: Plane> Exchange<P> {
         }
         self.directory.mark(marks);
         self.absorb_affiliations(changes).map(|()| true)
+    }
+
+    pub(super) fn check_can_be_shared(&self, batch: &Batch) -> Result<(), Fault> {
+        let is_too_large = |(_, group): &&(Name, Option<Group>)| {
+            serde_json::to_vec(group).is_ok_and(|record| record.len() > Homes::LARGEST_RECORD)
+        };
+        let mut groups = self.rules.homes.own.iter().flat_map(|_| &batch.groups);
+        groups.find(is_too_large).map_or(Ok(()), |(name, _)| {
+            let error = Error::limit("group_bytes_in_a_cluster", Homes::LARGEST_RECORD);
+            Err(Fault { entry: Owner::Group(name.clone()), error })
+        })
     }
 
     pub(super) fn check_at_home(&self, group: &Name) -> Result<(), Reason> {

@@ -10,6 +10,13 @@ use crate::plane::{Bar, Order};
 use crate::{LegId, Time};
 
 impl Floor {
+    /// Whether a leg that is not known for a trunk asks for someone other than its talker.
+    fn is_for_another_user(&self, request: &Request) -> bool {
+        let held = self.talker(request.leg).and_then(|talker| talker.request.track.as_ref());
+        held.zip(request.track.as_ref())
+            .is_some_and(|(own, other)| own.references != other.references)
+    }
+
     /// Asks for the floor on a member's behalf, as its own Floor Request would.
     pub fn handle_request(&mut self, leg: LegId, rank: Rank, now: Time) {
         if self.members.contains_key(&leg) {
@@ -29,6 +36,9 @@ impl Floor {
             return self.relay_request(request, now);
         }
         match self.talker(leg).map(|talker| talker.phase) {
+            Some(Phase::Talking) if self.is_for_another_user(&request) => {
+                return self.deny(&request, DenyCause::FLOOR_TAKEN);
+            }
             Some(Phase::Talking) => {
                 self.renew(&request);
                 return self.send_granted(leg, now);

@@ -146,7 +146,7 @@ fn a_server_that_knows_no_trunks_still_leaves_one_talker() {
     net.press("1b", 0);
     assert_eq!((net.state(1), net.speak("1b")), (json!("up"), "0a 1c".into()));
     net.press("1c", 0);
-    assert_eq!([net.speak("1b"), net.speak("1c")], ["", "0a 1b"]);
+    assert_eq!([net.speak("1b"), net.speak("1c")], ["0a 1c", ""]);
 }
 
 #[test]

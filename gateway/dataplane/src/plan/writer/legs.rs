@@ -153,6 +153,11 @@ impl Writer {
             standing: old.as_ref().and_then(|old| old.standing),
             lease,
         };
+        if had.is_some() {
+            // Its stream's numbers begin again, unless they are inherited, so it is a new source.
+            let ssrc = &self.memory.legs.at(entry.index).stream.ssrc;
+            ssrc.set(ssrc.get() ^ (now.0 >> 10) as u32);
+        }
         if let Some(moved) = old.as_ref().filter(|old| old.call != call) {
             self.calls.entry(moved.call).and_modify(|call| _ = call.legs.remove(&id));
             self.memory.legs.at(moved.index).call.set(call_index);
