@@ -97,8 +97,10 @@ fn build(package: &str, dpdk: bool) -> anyhow::Result<()> {
 }
 
 fn test(filter: Option<String>) -> anyhow::Result<()> {
-    let needs = [Need::Network, Need::Checkers, Need::Packaging, Need::Dpdk];
-    setup::install(&needs).or_else(|error| setup::go_without(&format!("{error:#}")))?;
+    let install = |needs: &[Need]| {
+        setup::install(needs).or_else(|error| setup::go_without(&format!("{error:#}")))
+    };
+    install(&[Need::Dpdk])?;
     let features = match (setup::has_dpdk(), setup::has_amr_wb()) {
         (true, true) => Some("--all-features"),
         (true, false) => Some("--features=floorcast/dpdk"),
@@ -108,10 +110,24 @@ fn test(filter: Option<String>) -> anyhow::Result<()> {
     if !setup::has_dpdk() {
         setup::go_without("DPDK is not installed, so its data plane is not tested")?;
     }
+    let tests = || {
+        let mut tests = cargo("test --locked --workspace --no-fail-fast --tests");
+        tests.args(features);
+        tests
+    };
+    // The compiler needs none of these, and they are a long download.
+    std::thread::scope(|scope| {
+        let built = scope.spawn(|| run(tests().arg("--no-run")));
+        install(&[Need::Network, Need::Checkers, Need::Packaging])?;
+        built.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })?;
     if filter.is_none() {
         lint(features)?;
     }
-    run(cargo("test --locked --workspace --no-fail-fast --tests").args(features).args(filter))
+    // Many tests wait for timers, so two share each CPU.
+    let threads = 2 * std::thread::available_parallelism()?.get();
+    let threads = std::env::var("RUST_TEST_THREADS").unwrap_or(threads.to_string());
+    run(tests().args(filter).env("RUST_TEST_THREADS", threads))
 }
 
 fn lint(features: Option<&str>) -> anyhow::Result<()> {
@@ -124,10 +140,10 @@ fn lint(features: Option<&str>) -> anyhow::Result<()> {
         Ok(mut npm) => run(npm.args(["run", "check"]))?,
         Err(error) => setup::go_without(&format!("the console cannot be linted: {error:#}"))?,
     }
-    let clippy = || cargo("clippy --locked --workspace --all-targets");
-    for features in features.map(Some).into_iter().chain([None]) {
-        run(clippy().args(features).args(["--", "-D", "warnings"]))?;
-    }
+    let clippy = || cargo("clippy --locked --workspace");
+    run(clippy().arg("--all-targets").args(features).args(["--", "-D", "warnings"]))?;
+    // What stands in for a feature that is off.
+    run(clippy().args(["--", "-D", "warnings"]))?;
     match Toolchain::find().ok().filter(Toolchain::can_lint) {
         Some(toolchain) => KERNEL_PACKAGES.iter().try_for_each(|package| {
             run(&mut toolchain.lint(package, &target_dir().join("kernel")))
