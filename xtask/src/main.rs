@@ -124,10 +124,9 @@ fn test(filter: Option<String>) -> anyhow::Result<()> {
     if filter.is_none() {
         lint(features)?;
     }
-    // Many tests wait for timers, so two share each CPU.
-    let threads = 2 * std::thread::available_parallelism()?.get();
-    let threads = std::env::var("RUST_TEST_THREADS").unwrap_or(threads.to_string());
-    run(tests().args(filter).env("RUST_TEST_THREADS", threads))
+    // Many tests wait for timers, so more run at once than there are CPUs.
+    let threads = 1 + std::thread::available_parallelism()?.get();
+    run(tests().args(filter).args(["--", "--test-threads", &threads.to_string()]))
 }
 
 fn lint(features: Option<&str>) -> anyhow::Result<()> {
