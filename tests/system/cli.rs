@@ -222,7 +222,7 @@ fn managed_bearers_locations_and_b_trunc_users_are_driven() -> Outcome {
     assert!(shell.says("mbms clients")?.contains("\nsip:ann@test 7"));
     assert_eq!(shell.json("mbms show-client sip:ann@test")?["listening"], json!(["city"]));
     shell.says("mbms forget-client sip:ann@test")?;
-    assert_eq!(shell.code("mbms show-client sip:ann@test")?, 4);
+    assert_eq!(shell.json("mbms clients")?, json!([]));
     shell.says("mbms remove-bearer city")?;
     shell.says("btrunc add-user 101 attached=true")?;
     assert_eq!(shell.json("btrunc users")?[0]["attached"], true);

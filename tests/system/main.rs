@@ -155,6 +155,15 @@ macro_rules! tests {
     };
 }
 
+/// Some long tests take turns. Side by side, they would leave threads waiting for each other.
+fn spread(trials: Vec<Trial>) -> Vec<Trial> {
+    let takes_turns = |own: &Trial| own.name().contains("_lose_and_repeat_nothing");
+    let (long, mut others): (Vec<_>, Vec<_>) = trials.into_iter().partition(takes_turns);
+    let step = others.len() / (long.len() + 1);
+    (0..).zip(long).for_each(|(index, trial)| others.insert(index * step, trial));
+    others
+}
+
 fn main() -> ExitCode {
     floorcast_rig::raise_descriptor_limit().unwrap();
     let in_ci = std::env::var_os("CI").is_some_and(|value| !value.is_empty() && value != "false");
@@ -205,5 +214,5 @@ fn main() -> ExitCode {
         trunks::register,
     ];
     modules.iter().for_each(|register| register(&mut suite));
-    libtest_mimic::run(&Arguments::from_args(), suite.trials).exit_code()
+    libtest_mimic::run(&Arguments::from_args(), spread(suite.trials)).exit_code()
 }

@@ -6,7 +6,7 @@ mod setup;
 mod shell;
 
 use std::os::unix::process::CommandExt;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use anyhow::Context;
 use clap::Parser;
@@ -100,7 +100,15 @@ fn test(filter: Option<String>) -> anyhow::Result<()> {
     let install = |needs: &[Need]| {
         setup::install(needs).or_else(|error| setup::go_without(&format!("{error:#}")))
     };
-    install(&[Need::Dpdk])?;
+    std::thread::scope(|scope| {
+        // On a new machine, other people's crates can be compiled meanwhile. Whatever fails here
+        // for want of a package is built again below.
+        if Toolchain::find().is_err() && setup::is_root() {
+            let mut early = cargo("build --locked --workspace --all-features --tests --keep-going");
+            scope.spawn(move || early.arg("--profile=test").stderr(Stdio::null()).status());
+        }
+        install(&[Need::Dpdk])
+    })?;
     let features = match (setup::has_dpdk(), setup::has_amr_wb()) {
         (true, true) => Some("--all-features"),
         (true, false) => Some("--features=floorcast/dpdk"),
@@ -139,10 +147,15 @@ fn lint(features: Option<&str>) -> anyhow::Result<()> {
         Ok(mut npm) => run(npm.args(["run", "check"]))?,
         Err(error) => setup::go_without(&format!("the console cannot be linted: {error:#}"))?,
     }
-    let clippy = || cargo("clippy --locked --workspace");
+    let clippy = || {
+        let mut clippy = cargo("clippy --locked --workspace");
+        // Nothing is linked, so libFuzzer's C++ need not be compiled.
+        clippy.env("CUSTOM_LIBFUZZER_PATH", shell::root().join("tests/fuzz"));
+        clippy
+    };
     run(clippy().arg("--all-targets").args(features).args(["--", "-D", "warnings"]))?;
     // What stands in for a feature that is off.
-    run(clippy().args(["--", "-D", "warnings"]))?;
+    run(clippy().args(["--lib", "--", "-D", "warnings"]))?;
     match Toolchain::find().ok().filter(Toolchain::can_lint) {
         Some(toolchain) => KERNEL_PACKAGES.iter().try_for_each(|package| {
             run(&mut toolchain.lint(package, &target_dir().join("kernel")))

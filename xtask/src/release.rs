@@ -17,6 +17,8 @@ pub fn check() -> Result<()> {
     let prefix = target_dir().join("installed");
     let mut install = cargo("install --locked --force floorcast --git");
     install.arg(format!("file://{}", root().display()));
+    // The dependencies have just been built there.
+    install.arg("--target-dir").arg(target_dir());
     run(install.args(["--rev", str::from_utf8(&head.stdout)?.trim(), "--root"]).arg(&prefix))?;
 
     let mut test = cargo("test --locked --package floorcast --test system survival::package");

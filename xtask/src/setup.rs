@@ -53,8 +53,9 @@ const PROMETHEUS: &str = "prometheus";
 const VALIDATOR: (&str, &str) = (".cache/floorcast/openapi", "openapi-spec-validator==0.9.0");
 const APT: &str = "/usr/bin/apt-get";
 const LLVM: &str = "/usr/lib/llvm-22";
+/// Its work is done in LLVM, so optimising it would only take time.
 const LINKER: &str =
-    "install bpf-linker --version 0.13.0 --locked --no-default-features --features llvm-22";
+    "install bpf-linker --version 0.13.0 --debug --locked --no-default-features --features llvm-22";
 
 /// What is needed beyond the toolchain for the kernel programs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -129,17 +130,16 @@ pub fn install(needs: &[Need]) -> anyhow::Result<()> {
     {
         eprintln!("Going on without AMR-WB: {error:#}");
     }
-    for service in [RTPENGINE, KAMAILIO, PROMETHEUS, "etcd-server"]
-        .into_iter()
-        .filter(|own| packages.contains(own))
-    {
+    let servers = [RTPENGINE, KAMAILIO, PROMETHEUS, "etcd-server"].into_iter();
+    for package in servers.filter(|own| packages.contains(own)) {
+        let service = package.trim_end_matches("-server");
         // The package starts a server on this host's network. The benchmark and tests run their own.
         _ = run(Command::new("systemctl").args(["disable", "--now", service]))
             .or_else(|_| run(Command::new("service").args([service, "stop"])));
     }
     if linker().is_none() {
         eprintln!(
-            "Installing bpf-linker, which links the kernel programs. This takes about a minute."
+            "Installing bpf-linker, which links the kernel programs. This takes half a minute."
         );
         let path = format!("{LLVM}/bin:{}", env::var("PATH").unwrap_or_default());
         run(cargo(LINKER).env("LLVM_PREFIX", LLVM).env("PATH", path))?;
@@ -185,7 +185,7 @@ fn apt(packages: &[&str]) -> anyhow::Result<()> {
     run(install.env("DEBIAN_FRONTEND", "noninteractive"))
 }
 
-fn is_root() -> bool {
+pub fn is_root() -> bool {
     std::fs::metadata("/proc/self").is_ok_and(|own| own.uid() == 0)
 }
 

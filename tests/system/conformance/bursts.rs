@@ -45,6 +45,36 @@ fn audience(bed: &Bed, call: &str, count: u16) -> anyhow::Result<Vec<UdpSocket>>
     (0..count).map(listener).collect()
 }
 
+/// A bed whose calls have such listeners from the file, which for thousands is much quicker.
+fn crowded(
+    plane: Plane,
+    calls: &[String],
+    each: u16,
+) -> anyhow::Result<(Bed, Vec<Vec<UdpSocket>>)> {
+    let (network, mut text, mut audiences) = (Network::new()?, String::new(), Vec::new());
+    for call in calls {
+        let bind = |index| network.clients.bind((Network::routed(index), 0));
+        let listeners = (0..each).map(bind).collect::<anyhow::Result<Vec<_>>>()?;
+        text += &format!(
+            "[calls.{call}]
+group = 'sip:group@test'
+"
+        );
+        for (index, listener) in listeners.iter().enumerate() {
+            let media = listener.local_addr()?;
+            text += &format!(
+                "legs.{index} = {{ user = 'sip:listener@test', media = '{media}' }}
+"
+            );
+        }
+        audiences.push(listeners);
+    }
+    let file = tempfile::NamedTempFile::new()?;
+    std::fs::write(&file, text)?;
+    let bed = Bed::on(network, plane, &format!("--config {}", file.path().display()))?;
+    Ok((bed, audiences))
+}
+
 fn each_has_exactly(listeners: &[UdpSocket], packets: &[Vec<u8>]) -> Outcome {
     for (index, listener) in listeners.iter().enumerate() {
         let mut buffer = [0; 100];
@@ -59,14 +89,14 @@ fn each_has_exactly(listeners: &[UdpSocket], packets: &[Vec<u8>]) -> Outcome {
 
 fn ten_thousand_listeners_lose_and_repeat_nothing(plane: Plane) -> Outcome {
     let _alone = MANY_SOCKETS.lock();
-    let bed = Bed::new(plane)?;
-    let (talker, listeners) = (bed.join("talker")?, audience(&bed, "c", 10_000)?);
+    let (bed, audiences) = crowded(plane, &["c".into()], 10_000)?;
+    let (talker, listeners) = (bed.join("talker")?, &audiences[0]);
     talker.take_floor()?;
     // Five at a time: on a busy host a longer backlog gets so old that a full ring is not waited for.
     bed.unaided(|| {
         burst(1, 0..20).chunks(5).try_for_each(|packets| {
             packets.iter().try_for_each(|packet| talker.say(packet))?;
-            each_has_exactly(&listeners, packets)
+            each_has_exactly(listeners, packets)
         })
     })
     .map_err(|error| error.context(bed.status()))?;
@@ -75,14 +105,12 @@ fn ten_thousand_listeners_lose_and_repeat_nothing(plane: Plane) -> Outcome {
 
 fn packets_of_64_talkers_in_one_poll_lose_and_repeat_nothing(plane: Plane) -> Outcome {
     let _alone = MANY_SOCKETS.lock();
-    let bed = Bed::new(plane)?;
+    let names: Vec<_> = (0..64).map(|index| format!("call{index}")).collect();
+    let (bed, audiences) = crowded(plane, &names, 100)?;
     let mut calls = Vec::new();
-    for call in (0..64).map(|index| format!("call{index}")) {
-        bed.call(&call, json!({}))?;
-        let (talker, listeners) = (
-            bed.join_at(Network::CLIENT, &call, "talker", json!({}))?,
-            audience(&bed, &call, 100)?,
-        );
+    for (call, listeners) in names.iter().zip(audiences) {
+        bed.call(call, json!({}))?;
+        let talker = bed.join_at(Network::CLIENT, call, "talker", json!({}))?;
         talker.take_floor()?;
         calls.push((talker, listeners));
     }
