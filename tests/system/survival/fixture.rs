@@ -139,16 +139,13 @@ fn open(folder: &Path) -> Outcome {
     for (path, view) in expected["views"].as_object().unwrap() {
         assert_has(&gateway.get(path)?, view, path);
     }
-    // The dialog is known: its BYE is accepted, or its session has run out and the gateway says so.
+    // The dialog is known: its BYE is accepted, or the gateway refreshes or ends its session.
     let bye = Message::parse(expected["bye"].as_str().unwrap().as_bytes()).unwrap();
     phone.send(&bye)?;
     loop {
         let message = phone.receive()?;
         if message.header("Call-ID") == bye.header("Call-ID") && message.status() != 481 {
-            assert!(
-                message.method() == "BYE" && [0, 200].contains(&message.status()),
-                "{message:?}"
-            );
+            assert!([0, 200].contains(&message.status()), "{message:?}");
             return Ok(());
         }
     }
