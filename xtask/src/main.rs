@@ -15,6 +15,8 @@ use floorcast_bpf_toolchain::Toolchain;
 use crate::setup::Need;
 use crate::shell::{cargo, run, target_dir};
 
+/// The arbiter's simulation and model check. They keep one CPU busy, beside the other tests.
+const LONG_TESTS: &str = "floor::tests::";
 const SCRIPTS: [&str; 5] =
     [".ci/run", "tests/vm/run", "ops/debian/postinst", "ops/debian/prerm", "ops/debian/postrm"];
 const KERNEL_PACKAGES: [&str; 2] = ["floorcast-ebpf", "floorcast-bench-ebpf"];
@@ -129,12 +131,23 @@ fn test(filter: Option<String>) -> anyhow::Result<()> {
         install(&[Need::Network, Need::Checkers, Need::Packaging])?;
         built.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })?;
-    if filter.is_none() {
-        lint(features)?;
-    }
     // Many tests wait for timers, so more run at once than there are CPUs.
     let threads = 1 + std::thread::available_parallelism()?.get();
-    run(tests().args(filter).args(["--", "--test-threads", &threads.to_string()]))
+    let threads = ["--".into(), format!("--test-threads={threads}")];
+    if let Some(filter) = filter {
+        return run(tests().arg(filter).args(threads));
+    }
+    lint(features)?;
+    let mut long = tests();
+    let long = long.args([LONG_TESTS, "--", "--test-threads=1"]).stderr(Stdio::null());
+    std::thread::scope(|scope| {
+        let long = scope.spawn(|| long.output());
+        let others = run(tests().args(threads).args(["--skip", LONG_TESTS]));
+        let long = long.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        print!("{}", String::from_utf8_lossy(&long.stdout));
+        anyhow::ensure!(long.status.success(), "a test in {LONG_TESTS} failed");
+        others
+    })
 }
 
 fn lint(features: Option<&str>) -> anyhow::Result<()> {
