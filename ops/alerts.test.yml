@@ -232,3 +232,18 @@ tests:
         exp_alerts:
           - exp_labels: {job: floorcast, instance: ill, severity: warning}
             exp_annotations: {summary: "The API refuses requests for their token, origin or rate."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'floorcast_recording_lost_total{job="floorcast",instance="ill",what="line"}', values: 0+1x20}
+      - {series: 'floorcast_recording_lost_total{job="floorcast",instance="ill",what="recording"}', values: 0x15 1x5}
+      - {series: 'floorcast_recording_lost_total{job="floorcast",instance="well",what="line"}', values: 1x20}
+      - {series: 'floorcast_recording_lost_total{job="floorcast",instance="well",what="capture"}', values: 0+1x20}
+    alert_rule_test:
+      - eval_time: 18m
+        alertname: FloorcastRecordingsLost
+        exp_alerts:
+          - exp_labels: {job: floorcast, instance: ill, severity: warning, what: line}
+            exp_annotations: {summary: "Recordings or lines of the call log are being lost."}
+          - exp_labels: {job: floorcast, instance: ill, severity: warning, what: recording}
+            exp_annotations: {summary: "Recordings or lines of the call log are being lost."}

@@ -127,6 +127,11 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "A Diameter link is down."}
 
+      - alert: FloorcastRecordingsLost
+        expr: increase(floorcast_recording_lost_total{what!="capture"}[10m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Recordings or lines of the call log are being lost."}
+
       - alert: FloorcastApiRefusals
         expr: sum by (job, instance) (rate(floorcast_api_responses_total{status=~"401|403|429"}[5m])) > 1
         for: 5m

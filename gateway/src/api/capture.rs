@@ -20,7 +20,7 @@ use super::calls::{Answer, command};
 use super::extract::{Path, Query};
 use super::recordings::PCAP;
 use crate::engine::{Engine, Unserved};
-use crate::recording::{count_lost, pcap_header, pcap_record};
+use crate::recording::{Loss, pcap_header, pcap_record};
 use crate::startup::clock;
 
 const MOST_CAPTURES: usize = 8;
@@ -66,8 +66,7 @@ pub async fn follow(
         Problem::new(StatusCode::TOO_MANY_REQUESTS, why)
     })?;
     let (post, packets) = mpsc::channel(BACKLOG);
-    let sink =
-        move |own: Tapped| post.try_send(own).unwrap_or_else(|_| count_lost("capture", "busy"));
+    let sink = move |own: Tapped| post.try_send(own).unwrap_or_else(|_| Loss::CaptureQueue.count());
     let (own, runtime) = (engine.clone(), tokio::runtime::Handle::current());
     let running = command(&engine, move |board| {
         let call = board.id_of(name.as_str())?;

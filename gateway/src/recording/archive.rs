@@ -18,7 +18,7 @@ use tracing::{info, warn};
 
 use super::entry::{Recording, RecordingId};
 use super::sorter::Take;
-use super::{Job, count_lost, files};
+use super::{Job, Loss, files};
 use crate::config;
 
 const ENDINGS: [&str; 3] = ["json", "wav", "pcap"];
@@ -112,7 +112,7 @@ impl Archive {
                     if why.kind() != ErrorKind::AlreadyExists {
                         _ = self.remove_files(id);
                     }
-                    count_lost("recording", "disk_error");
+                    Loss::RecordingWrite.count();
                 }
             }
         }

@@ -8,7 +8,7 @@ use std::sync::mpsc::Receiver;
 
 use tracing::{info, warn};
 
-use super::{Job, count_lost};
+use super::{Job, Loss};
 use crate::config;
 
 /// The log and its predecessors, `NAME.1` to `NAME.4`, share the size that is allowed.
@@ -34,7 +34,7 @@ impl CallLog {
                 (Ok(()), true) => info!("{} is written again", path.display()),
                 _ => {}
             }
-            outcome.unwrap_or_else(|_| count_lost("line", "disk_error"));
+            outcome.unwrap_or_else(|_| Loss::LineWrite.count());
         }
     }
 

@@ -7,6 +7,7 @@ mod archive;
 mod call_log;
 mod entry;
 mod files;
+mod loss;
 mod sorter;
 
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::{Duration, Instant};
 
 use floorcast_core::event::{Event, Happening};
+use floorcast_core::value::Name;
 use floorcast_core::{Clock, Stamp, Time};
 use floorcast_dataplane::{Tapped, now};
 
@@ -22,6 +24,7 @@ pub use self::archive::Archive;
 use self::call_log::CallLog;
 pub use self::entry::{Recording, RecordingId};
 pub use self::files::{pcap_header, pcap_record};
+pub use self::loss::Loss;
 use self::sorter::{Done, Note, Sorter, Take};
 use crate::config;
 use crate::node::Board;
@@ -63,7 +66,7 @@ pub struct Recorder {
 impl Recorder {
     pub fn start(settings: &config::Recording) -> std::io::Result<Self> {
         metrics::describe_counter!("floorcast_recordings_total", "Recordings written.");
-        metrics::describe_counter!("floorcast_recording_lost_total", "What could not be kept.");
+        Loss::register();
         let (archive, packets) = (Archive::new(settings), Arc::<AtomicUsize>::default());
         if settings.dir.is_none() && settings.call_log.is_none() {
             return Ok(Self { archive, inputs: None, packets });
@@ -90,7 +93,7 @@ impl Recorder {
                 || inputs.try_send(Input::Packet(packet.into())).is_err()
             {
                 packets.fetch_sub(1, Ordering::Relaxed);
-                count_lost("packet", "busy");
+                Loss::PacketQueue.count();
             }
         }));
         for call in board.calls("", now()) {
@@ -119,16 +122,18 @@ impl Recorder {
             return;
         };
         let spec = board.call_spec(call);
+        let leg = event.leg.as_ref().map(Name::as_str);
         let note = Note {
             event: event.clone(),
             at,
             group: spec.map(|spec| spec.group.clone()),
             tail: spec.map(|spec| spec.floor.tail.duration()).unwrap_or_default(),
             is_encrypted: spec.is_some_and(|spec| spec.end_to_end_srtp),
-            voice: event.leg.as_ref().and_then(|leg| board.voice_of(call, leg.as_str())),
+            voice: leg.and_then(|leg| board.voice_of(call, leg)),
+            ssrc: leg.and_then(|leg| board.ssrc_of(call, leg, event.user.as_ref()?)),
         };
         if inputs.try_send(Input::Note(note.into())).is_err() {
-            count_lost("event", "busy");
+            Loss::EventQueue.count();
         }
     }
 
@@ -158,7 +163,7 @@ impl Outlets {
             Done::Line(line) => {
                 let line = serde_json::to_string(&line).map(Job::Write);
                 if !line.is_ok_and(|line| self.lines.try_send(line).is_ok()) {
-                    count_lost("line", "slow_disk");
+                    Loss::LineQueue.count();
                 }
             }
             Done::Take(take) => {
@@ -167,7 +172,7 @@ impl Outlets {
                     || self.takes.try_send(Job::Write(take)).is_err()
                 {
                     self.unwritten.fetch_sub(size, Ordering::Relaxed);
-                    count_lost("recording", "slow_disk");
+                    Loss::RecordingQueue.count();
                 }
             }
         }
@@ -182,7 +187,7 @@ fn sort(inbox: &Receiver<Input>, packets: &AtomicUsize, outlets: &Outlets) {
             Ok(Input::Packet(packet)) => {
                 packets.fetch_sub(1, Ordering::Relaxed);
                 if !sorter.handle_packet(*packet) {
-                    count_lost("packet", "memory");
+                    Loss::PacketMemory.count();
                 }
             }
             Ok(Input::Note(note)) => sorter.handle_note(*note, clock()),
@@ -206,9 +211,4 @@ fn sort(inbox: &Receiver<Input>, packets: &AtomicUsize, outlets: &Outlets) {
 /// How long after the Unix epoch a time is.
 pub fn since_epoch(clock: Clock, time: Time) -> Duration {
     clock.origin.since(Stamp::default()) + time.since(Time::default())
-}
-
-pub fn count_lost(what: &'static str, reason: &'static str) {
-    metrics::counter!("floorcast_recording_lost_total", "what" => what, "reason" => reason)
-        .increment(1);
 }

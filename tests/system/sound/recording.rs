@@ -9,8 +9,8 @@ use std::process::Command;
 use anyhow::Result;
 use floorcast_client::{capture, voice};
 use floorcast_rig::sip::{Phone, Wire, calling, id};
-use floorcast_rig::{Gateway, Member, Namespace, Network, eventually};
-use floorcast_wire::floor::Kind;
+use floorcast_rig::{Gateway, Member, Namespace, Network, eventually, link};
+use floorcast_wire::floor::{Kind, Message};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::signal::{SIGKILL, SIGTERM};
 use nix::sys::stat::Mode;
@@ -24,6 +24,7 @@ tests! {
     bursts_are_listed_logged_and_kept_across_restarts,
     the_oldest_go_by_size_and_by_age,
     a_group_is_recorded_when_the_directory_says_so,
+    talkers_who_share_a_trunk_are_recorded_apart,
     a_stalled_disk_does_not_touch_the_call,
     a_full_disk_does_not_touch_the_call [Kernel],
 }
@@ -236,6 +237,41 @@ fn a_group_is_recorded_when_the_directory_says_so() -> Outcome {
     talk(&members, &burst(1, 0..5))?;
     let recording = await_recordings(&gateway, 1)?.remove(0);
     assert_eq!([&recording["call"], &recording["user"]], ["group:g", "sip:b@test"]);
+    Ok(())
+}
+
+fn talkers_who_share_a_trunk_are_recorded_apart() -> Outcome {
+    let (dirs, host) = ([tempfile::tempdir()?, tempfile::tempdir()?], Namespace::default());
+    let (server, edge) = (local(dirs[0].path(), "")?, local(dirs[1].path(), "")?);
+    let floor = json!({"t1_ms": 600_000, "max_talkers": 4});
+    let mut call =
+        json!({"group": "sip:g@test", "record": true, "floor": floor, "max_packet_rate": 100_000});
+    server.put("/v1/calls/c", &call)?;
+    call["upstream"] = json!({"timeout_ms": 60_000});
+    link((&edge, &server), "/v1/calls/c", "edge", call, LOOPBACK)?;
+    let join = |site, name| Member::join(site, &host, LOOPBACK, "c", name, json!({}));
+    let talkers = [join(&server, "a")?, join(&server, "b")?, join(&edge, "c")?, join(&edge, "d")?];
+    let listeners = [join(&server, "near")?, join(&edge, "far")?];
+    for (talker, ssrc) in talkers.iter().zip(1..) {
+        talker.send(&Message::new(Kind::Request, ssrc))?;
+        talker.expect(Kind::Granted)?;
+    }
+    eventually("the edge knows of all", || {
+        Ok(edge.get("/v1/calls/c")?["talkers"].get(3).cloned())
+    })?;
+    for (talker, ssrc) in talkers.iter().zip(1..) {
+        relay(talker, &listeners, &burst(ssrc, 0..5))?;
+    }
+    talkers.iter().try_for_each(Member::release)?;
+    for site in [&server, &edge] {
+        for recording in await_recordings(site, 4)? {
+            let talker = talkers.iter().position(|own| own.spec["user"] == recording["user"]);
+            let file = fetch(site, &format!("{}/pcap", path_of(&recording)))?;
+            let packets: Vec<_> =
+                capture::read(&file)?.into_iter().map(|own| own.payload).collect();
+            assert_eq!(packets, burst(1 + talker.unwrap() as u32, 0..5), "{recording}");
+        }
+    }
     Ok(())
 }
 

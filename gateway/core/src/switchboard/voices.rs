@@ -5,6 +5,7 @@ use super::{Call, Switchboard};
 use crate::coding::Coding;
 use crate::plane::Plane;
 use crate::spec::CallSpec;
+use crate::value::Uri;
 use crate::{CallId, Error, LegId};
 
 impl<P: Plane> Switchboard<P> {
@@ -20,6 +21,11 @@ impl<P: Plane> Switchboard<P> {
         let uplink = call.floor.upstream().filter(|_| leg == UPSTREAM);
         let id = call.legs.get(leg).copied().or(uplink)?;
         Some((id, self.legs.get(&id)?.spec.coding(&call.spec)))
+    }
+
+    /// What tells a talker's voice from that of others on the same trunk.
+    pub fn ssrc_of(&self, call: &str, leg: &str, user: &Uri) -> Option<u32> {
+        self.calls[self.names.get(call)?].floor.ssrc_of(self.voice_of(call, leg)?.0, user)
     }
 
     /// Whether a leg of the call has a codec of its own.

@@ -6,7 +6,7 @@
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::time::Duration;
 
 use floorcast_core::coding::Coding;
@@ -37,6 +37,7 @@ pub struct Note {
     pub tail: Duration,
     pub is_encrypted: bool,
     pub voice: Option<(LegId, Option<Coding>)>,
+    pub ssrc: Option<u32>,
 }
 
 /// A recording that is ready to be written.
@@ -77,6 +78,8 @@ struct Burst {
     /// Its packets that are not in a recording yet came from this time, and before the next.
     from: Time,
     until: Option<Time>,
+    /// The SSRCs of those who talked on its leg at the same time, as only on a trunk they can.
+    rivals: BTreeSet<u32>,
     recordings: Vec<RecordingId>,
 }
 
@@ -130,11 +133,25 @@ impl Sorter {
                 }
                 call.bursts += 1;
                 let is_before = |own: &&mut Burst| own.grant.event.leg == note.event.leg;
+                let mut rivals = BTreeSet::new();
                 for earlier in bursts.iter_mut().filter(is_before) {
-                    earlier.until = earlier.until.or(earlier.ended.map(|_| at));
+                    if earlier.ended.is_some() {
+                        earlier.until.get_or_insert(at);
+                    } else if earlier.grant.ssrc != note.ssrc {
+                        earlier.rivals.extend(note.ssrc);
+                        rivals.extend(earlier.grant.ssrc);
+                    }
                 }
                 let (ended, until, recordings) = Default::default();
-                bursts.push(Burst { grant: note, rank, ended, from: at, until, recordings });
+                bursts.push(Burst {
+                    grant: note,
+                    rank,
+                    ended,
+                    from: at,
+                    until,
+                    rivals,
+                    recordings,
+                });
             }
             Happening::Released { reason } => {
                 let bursts = self.bursts.get_mut(&name).into_iter().flatten();
@@ -219,7 +236,10 @@ impl Sorter {
     /// A burst without packets was silent, or its call is not recorded.
     fn take(&mut self, burst: &mut Burst, end: (Time, Reason), until: Option<Time>, clock: Clock) {
         let Some((leg, coding)) = burst.grant.voice else { return };
-        let is_its = |own: &&Tapped| own.at >= burst.from && until.is_none_or(|end| own.at < end);
+        let is_its = |own: &&Tapped| {
+            let is_a_rivals = ssrc(own).is_some_and(|ssrc| burst.rivals.contains(&ssrc));
+            own.at >= burst.from && until.is_none_or(|end| own.at < end) && !is_a_rivals
+        };
         let packets: Vec<_> =
             self.voices.get(&leg).into_iter().flatten().filter(is_its).cloned().collect();
         if packets.is_empty() {
@@ -248,6 +268,10 @@ impl Burst {
         let (started_ms, duration_ms) = (millis(since_epoch(clock, from)), millis(to.since(from)));
         Talk { call, group: self.grant.group.clone(), leg, user, started_ms, duration_ms, reason }
     }
+}
+
+fn ssrc(packet: &Tapped) -> Option<u32> {
+    Some(u32::from_be_bytes(*packet.payload.get(8..)?.first_chunk()?))
 }
 
 fn size(packet: &Tapped) -> usize {

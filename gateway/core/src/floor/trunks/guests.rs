@@ -33,6 +33,18 @@ impl Floor {
         self.members.get(&leg).map(|member| &member.profile.user)
     }
 
+    /// The SSRC that Floor Taken gives for a user who talks through `carrier`.
+    pub fn ssrc_of(&self, carrier: LegId, user: &Uri) -> Option<u32> {
+        if self.upstream() == Some(carrier) {
+            let mut talkers = self.remote().iter().map(|remote| remote.identity());
+            return talkers.find(|&(own, _)| own == user.as_str())?.1;
+        }
+        let mut requests = self.talkers.iter().map(|talker| &talker.request);
+        requests
+            .find(|own| self.carrier(own.leg) == carrier && self.user_of(own.leg) == Some(user))?
+            .ssrc
+    }
+
     /// Whose message this is: on a trunk, a guest's. `None` if it has been refused.
     pub(in crate::floor) fn sender(
         &mut self,
