@@ -63,10 +63,10 @@ pub fn make(Options { binary, out }: &Options) -> Result<PathBuf> {
 
     run(Command::new("install").arg("-Ds").arg(&binary).arg(tree.0.join(PROGRAM)))?;
     for (source, place, mode) in FILES {
-        tree.write(place, &read(&format!("ops/{source}"))?, mode)?;
+        tree.write(place, read(&format!("ops/{source}"))?, mode)?;
     }
     for (shell, place) in COMPLETIONS {
-        tree.write(place, &tree.shell(&format!("{PROGRAM} completions {shell}"))?, 0o644)?;
+        tree.write(place, tree.shell(&format!("{PROGRAM} completions {shell}"))?, 0o644)?;
     }
     let maintainer = std::env::var("DEBEMAIL");
     let maintainer =
@@ -87,10 +87,10 @@ fn read(source: &str) -> Result<String> {
 }
 
 impl Tree {
-    fn write(&self, place: &str, text: &str, mode: u32) -> Result<()> {
+    fn write(&self, place: &str, content: impl AsRef<[u8]>, mode: u32) -> Result<()> {
         let path = self.0.join(place);
         fs::create_dir_all(path.parent().unwrap_or(Path::new(".")))?;
-        fs::write(&path, text)?;
+        fs::write(&path, content)?;
         Ok(fs::set_permissions(path, Permissions::from_mode(mode))?)
     }
 
@@ -113,10 +113,9 @@ impl Tree {
         let changelog = format!("floorcast ({VERSION}) stable; urgency=medium\n\n{entry}");
         self.write(&format!("{DOC}/changelog"), &changelog, 0o644)?;
         for page in fs::read_dir(root().join("docs"))? {
-            let name = page?.file_name().to_string_lossy().into_owned();
-            if name.ends_with(".md") {
-                self.write(&format!("{DOC}/{name}"), &read(&format!("docs/{name}"))?, 0o644)?;
-            }
+            let page = page?;
+            let place = format!("{DOC}/{}", page.file_name().display());
+            self.write(&place, fs::read(page.path())?, 0o644)?;
         }
         let script =
             format!("mkdir -p {MAN}; {PROGRAM} manual {MAN}; gzip -9n {MAN}/* {DOC}/changelog");
