@@ -80,6 +80,8 @@ impl Daemon {
         // Each set of ports takes five descriptors.
         _ = getrlimit(Resource::RLIMIT_NOFILE)
             .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+        #[cfg(target_env = "gnu")]
+        crate::heap::start_trimming()?;
         let latest = watch::Sender::new(config.clone());
         let daemon = Self {
             reloader: Reloader { arguments, first: config.clone(), latest },

@@ -11,6 +11,8 @@ mod daemon;
 mod declared;
 mod decode;
 mod engine;
+#[cfg(target_env = "gnu")]
+mod heap;
 mod import;
 mod mbms;
 mod node;

@@ -10,8 +10,8 @@ const ROUNDS: u16 = 3;
 const CALLS: u16 = 10_000;
 /// Each is a group of two.
 const AT_ONCE: u16 = 100;
-/// A transaction is kept for 32 s, to answer repeats.
-const SETTLING: Duration = Duration::from_secs(40);
+/// A transaction is kept for 32 s, to answer repeats, and the heap is trimmed every 10 s.
+const SETTLING: Duration = Duration::from_secs(45);
 
 pub fn run() -> anyhow::Result<()> {
     let groups = (0..AT_ONCE).map(|at| group(&format!("g{at}"), 2 * at..2 * at + 2));
