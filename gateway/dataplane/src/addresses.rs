@@ -118,14 +118,13 @@ impl Addresses {
     /// `is_ours` tells whether the gateway itself listens on an address.
     pub fn vet(
         &self,
-        netlink: &mut Netlink,
         local: IpAddr,
         client: SocketAddr,
+        route: Route,
         is_ours: impl Fn(SocketAddr) -> bool,
     ) -> Result<(), &'static str> {
         let ip = client.ip();
         let is_listed = self.allowed.iter().any(|prefix| prefix.contains(ip));
-        let route = Route::to(netlink, ip, None);
         let own = self.served.iter().find(|served| served.address.advertised == ip);
         let is_this_host = route == Route::Local || ip.is_loopback() || own.is_some();
         let as_bound =

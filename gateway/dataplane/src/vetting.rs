@@ -5,6 +5,7 @@ use floorcast_core::spec::LegSpec;
 
 use crate::addresses::Addresses;
 use crate::net::netlink::Netlink;
+use crate::net::route::Route;
 use crate::{Doing, Settings, Unavailable};
 
 impl Settings {
@@ -23,7 +24,8 @@ impl Settings {
             let client = ends.clone().next().map(|(_, end)| end.ip());
             let local = addresses.choose(&mut netlink, client, leg.via, None)?.address.local;
             ends.try_for_each(|(field, end)| {
-                let verdict = addresses.vet(&mut netlink, local, end, |_| false);
+                let route = Route::to(&mut netlink, end.ip(), None);
+                let verdict = addresses.vet(local, end, route, |_| false);
                 verdict.map_err(|why| Error::invalid(field, why))
             })
         })

@@ -74,6 +74,8 @@ pub struct Hops {
     pub netlink: Netlink,
     monitor: Netlink,
     routes: BTreeMap<Trip, Route>,
+    /// The last [`Self::preview`], until there may be news of it.
+    previewed: Option<(Trip, Route)>,
     hops: HashMap<Hop, HopState>,
     trips_by_hop: BTreeSet<(Hop, Trip)>,
     /// Routes to look up again.
@@ -105,6 +107,7 @@ impl Hops {
             netlink,
             monitor,
             routes: BTreeMap::new(),
+            previewed: None,
             hops: HashMap::new(),
             trips_by_hop: BTreeSet::new(),
             outdated: BTreeSet::new(),
@@ -113,6 +116,18 @@ impl Hops {
             solicitations: BTreeSet::new(),
             interfaces: interfaces.map(|interface| (interface.index, interface)).collect(),
         })
+    }
+
+    /// Where a trip would lead. Look-ups are much of a restart's time, so a leg's two channels and
+    /// the [`Self::watch`] that follows share one.
+    pub fn preview(&mut self, trip: Trip) -> Route {
+        let route = self.route(trip);
+        self.previewed = Some((trip, route));
+        match route {
+            // The host may only lack the source address for now.
+            Route::None => Route::to(&mut self.netlink, trip.remote, None),
+            route => route,
+        }
     }
 
     /// Starts to follow a trip, if it is not followed already.
@@ -154,6 +169,7 @@ impl Hops {
 
     /// Does a bounded amount of catching up with the host.
     pub fn follow(&mut self, now: Time) -> Changes {
+        self.previewed = None;
         let mut changes = Changes::default();
         for _ in 0..SLICE {
             match self.monitor.notifications() {
@@ -238,8 +254,15 @@ impl Hops {
         })
     }
 
+    fn route(&mut self, trip: Trip) -> Route {
+        match self.previewed {
+            Some((own, route)) if own == trip => route,
+            _ => Route::to(&mut self.netlink, trip.remote, Some(trip.local)),
+        }
+    }
+
     fn look_up(&mut self, trip: Trip, now: Time, changes: &mut Changes) {
-        let route = Route::to(&mut self.netlink, trip.remote, Some(trip.local));
+        let route = self.route(trip);
         let before = self.routes.insert(trip, route);
         if let Some(old) = before.and_then(Route::hop).filter(|&old| Some(old) != route.hop()) {
             self.leave_hop(old, trip);

@@ -160,10 +160,7 @@ impl Writer {
         let lease = self.ports.lease(&wish, None, now)?;
         let local = course.served.address.local;
         let verdict = match course.bmsc {
-            Some(bmsc) => self
-                .addresses
-                .vet(&mut self.hops.netlink, local, bmsc, |address| self.ports.is_ours(address))
-                .map_err(|reason| Error::invalid("bmsc", reason)),
+            Some(bmsc) => self.vet(local, bmsc).map_err(|reason| Error::invalid("bmsc", reason)),
             None => {
                 let link = &self.addresses.links[course.served.link as usize];
                 self.ports.allow_multicast(&lease, link.index)

@@ -1,6 +1,6 @@
 //! A leg's records: who it is as a sender, and where it sits and is sent to as a listener.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use floorcast_core::coding::Coding;
 use floorcast_core::plane::{Connection, Delivery, Placement, Standing};
@@ -200,12 +200,7 @@ impl Writer {
                 && [report.source.address, Address::default()].contains(&open.address)
         });
         let local = old.lease.served.address.local;
-        if !still_matches
-            || self
-                .addresses
-                .vet(&mut self.hops.netlink, local, source, |address| self.ports.is_ours(address))
-                .is_err()
-        {
+        if !still_matches || self.vet(local, source).is_err() {
             return None;
         }
         let mut entry = old.clone();
@@ -254,13 +249,16 @@ impl Writer {
         let served = self.addresses.choose(netlink, host, via, held.map(|held| held.served))?;
         for (field, address) in FIELDS.into_iter().zip(client) {
             let Some(address) = address else { continue };
-            let verdict = self
-                .addresses
-                .vet(netlink, served.address.local, address, |address| self.ports.is_ours(address));
-            verdict.map_err(|reason| Error::invalid(field, reason))?;
+            self.vet(served.address.local, address)
+                .map_err(|reason| Error::invalid(field, reason))?;
         }
         let had = had.map(|had| had.gateway.port());
         self.ports.lease(&Wish { served, call, client, latch: spec.latch, had }, held, now)
+    }
+
+    pub(super) fn vet(&mut self, local: IpAddr, client: SocketAddr) -> Result<(), &'static str> {
+        let route = self.hops.preview(Trip { remote: client.ip(), local });
+        self.addresses.vet(local, client, route, |address| self.ports.is_ours(address))
     }
 
     pub(super) fn new_leg_record(&mut self, id: LegId, call: u32, now: Time) -> u32 {
