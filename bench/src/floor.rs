@@ -34,7 +34,9 @@ pub fn run() -> anyhow::Result<()> {
     );
     println!("| case                                       | p50 µs | p99 µs | p99 vs first |");
     println!("|--------------------------------------------|-------:|-------:|-------------:|");
+    // The counters tell where a message that never came was dropped.
     cpu::pinned(0..1, || measure(&stage))
+        .with_context(|| format!("the gateway's status: {:?}", stage.gateway.get("/v1/status")))
 }
 
 fn measure(stage: &Stage) -> anyhow::Result<()> {
@@ -121,7 +123,8 @@ fn arrival_of_grant(prober: &Member) -> anyhow::Result<Duration> {
             &mut slices,
             Some(&mut control),
             MsgFlags::empty(),
-        )?;
+        )
+        .context("no grant came")?;
         let (len, stamp) = (received.bytes, received.cmsgs()?.next());
         match (floor::messages(&buffer[..len]).next().context("no message")??.kind, stamp) {
             (Kind::Granted, Some(ControlMessageOwned::ScmTimestampns(time))) => {
