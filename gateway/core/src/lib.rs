@@ -29,7 +29,7 @@ pub mod view;
 pub use error::Error;
 pub use homes::Homes;
 pub use id::Id;
-pub use switchboard::{Asked, Epoch, Limits, Put, Switchboard, Unrestored};
+pub use switchboard::{Asked, Epoch, Limits, Put, Switchboard, Unrestored, Voice};
 pub use time::{Clock, Stamp, Time};
 
 /// Identifies a call. Never reused.

@@ -16,7 +16,6 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::{Duration, Instant};
 
 use floorcast_core::event::{Event, Happening};
-use floorcast_core::value::Name;
 use floorcast_core::{Clock, Stamp, Time};
 use floorcast_dataplane::{Tapped, now};
 
@@ -122,15 +121,13 @@ impl Recorder {
             return;
         };
         let spec = board.call_spec(call);
-        let leg = event.leg.as_ref().map(Name::as_str);
         let note = Note {
             event: event.clone(),
             at,
             group: spec.map(|spec| spec.group.clone()),
             tail: spec.map(|spec| spec.floor.tail.duration()).unwrap_or_default(),
             is_encrypted: spec.is_some_and(|spec| spec.end_to_end_srtp),
-            voice: leg.and_then(|leg| board.voice_of(call, leg)),
-            ssrc: leg.and_then(|leg| board.ssrc_of(call, leg, event.user.as_ref()?)),
+            voice: board.voice_of(event),
         };
         if inputs.try_send(Input::Note(note.into())).is_err() {
             Loss::EventQueue.count();

@@ -21,6 +21,7 @@ use self::bearers::Bearer;
 pub use self::stopwatch::Asked;
 use self::stored::Unsaved;
 pub use self::stored::{Epoch, Unrestored};
+pub use self::voices::Voice;
 use crate::bearer::Notice;
 use crate::event::{Event, Happening};
 use crate::floor::{Floor, Output, Snapshot};

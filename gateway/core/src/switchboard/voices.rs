@@ -3,10 +3,21 @@
 use super::trunks::UPSTREAM;
 use super::{Call, Switchboard};
 use crate::coding::Coding;
+use crate::event::Event;
 use crate::plane::Plane;
 use crate::spec::CallSpec;
-use crate::value::Uri;
 use crate::{CallId, Error, LegId};
+
+/// How to find a talker's packets, and read them.
+#[derive(Debug, Clone, Copy)]
+pub struct Voice {
+    /// The id under which the data plane carries them.
+    pub leg: LegId,
+    /// How they are coded.
+    pub coding: Option<Coding>,
+    /// What tells them from those of others on the same trunk.
+    pub ssrc: Option<u32>,
+}
 
 impl<P: Plane> Switchboard<P> {
     /// The id that the data plane knows a call by.
@@ -14,18 +25,17 @@ impl<P: Plane> Switchboard<P> {
         self.call_id(call)
     }
 
-    /// The id under which the data plane carries the voice of the leg that an event names, and how
-    /// that voice is coded.
-    pub fn voice_of(&self, call: &str, leg: &str) -> Option<(LegId, Option<Coding>)> {
-        let call = &self.calls[self.names.get(call)?];
-        let uplink = call.floor.upstream().filter(|_| leg == UPSTREAM);
-        let id = call.legs.get(leg).copied().or(uplink)?;
-        Some((id, self.legs.get(&id)?.spec.coding(&call.spec)))
-    }
-
-    /// What tells a talker's voice from that of others on the same trunk.
-    pub fn ssrc_of(&self, call: &str, leg: &str, user: &Uri) -> Option<u32> {
-        self.calls[self.names.get(call)?].floor.ssrc_of(self.voice_of(call, leg)?.0, user)
+    /// The voice of whoever an event names.
+    pub fn voice_of(&self, event: &Event) -> Option<Voice> {
+        let call = &self.calls[self.names.get(event.call.as_str())?];
+        let name = event.leg.as_ref()?.as_str();
+        let uplink = call.floor.upstream().filter(|_| name == UPSTREAM);
+        let leg = call.legs.get(name).copied().or(uplink)?;
+        Some(Voice {
+            leg,
+            coding: self.legs.get(&leg)?.spec.coding(&call.spec),
+            ssrc: event.user.as_ref().and_then(|user| call.floor.ssrc_of(leg, user)),
+        })
     }
 
     /// Whether a leg of the call has a codec of its own.

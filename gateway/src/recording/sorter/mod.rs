@@ -13,7 +13,7 @@ use floorcast_core::coding::Coding;
 use floorcast_core::event::{Event, Happening};
 use floorcast_core::floor::Rank;
 use floorcast_core::value::{Name, Uri};
-use floorcast_core::{Clock, LegId, Time};
+use floorcast_core::{Clock, LegId, Time, Voice};
 use floorcast_dataplane::Tapped;
 
 use super::entry::{Line, Reason, RecordingId, Talk};
@@ -36,8 +36,13 @@ pub struct Note {
     pub group: Option<Uri>,
     pub tail: Duration,
     pub is_encrypted: bool,
-    pub voice: Option<(LegId, Option<Coding>)>,
-    pub ssrc: Option<u32>,
+    pub voice: Option<Voice>,
+}
+
+impl Note {
+    fn ssrc(&self) -> Option<u32> {
+        self.voice?.ssrc
+    }
 }
 
 /// A recording that is ready to be written.
@@ -137,9 +142,9 @@ impl Sorter {
                 for earlier in bursts.iter_mut().filter(is_before) {
                     if earlier.ended.is_some() {
                         earlier.until.get_or_insert(at);
-                    } else if earlier.grant.ssrc != note.ssrc {
-                        earlier.rivals.extend(note.ssrc);
-                        rivals.extend(earlier.grant.ssrc);
+                    } else if earlier.grant.ssrc() != note.ssrc() {
+                        earlier.rivals.extend(note.ssrc());
+                        rivals.extend(earlier.grant.ssrc());
                     }
                 }
                 let (ended, until, recordings) = Default::default();
@@ -178,7 +183,7 @@ impl Sorter {
                     self.take(burst, (cut, Reason::Continued), Some(cut), clock);
                     burst.from = cut;
                 }
-                if let Some((leg, _)) = burst.grant.voice {
+                if let Some(Voice { leg, .. }) = burst.grant.voice {
                     let from = needed.entry(leg).or_insert(burst.from);
                     *from = burst.from.min(*from);
                 }
@@ -235,7 +240,7 @@ impl Sorter {
 
     /// A burst without packets was silent, or its call is not recorded.
     fn take(&mut self, burst: &mut Burst, end: (Time, Reason), until: Option<Time>, clock: Clock) {
-        let Some((leg, coding)) = burst.grant.voice else { return };
+        let Some(Voice { leg, coding, .. }) = burst.grant.voice else { return };
         let is_its = |own: &&Tapped| {
             let is_a_rivals = ssrc(own).is_some_and(|ssrc| burst.rivals.contains(&ssrc));
             own.at >= burst.from && until.is_none_or(|end| own.at < end) && !is_a_rivals

@@ -14,9 +14,9 @@ fn at(ms: u64) -> Time {
 
 fn note(sorter: &mut Sorter, what: Happening, ms: u64) {
     let event = Event { what, call: "c".parse().unwrap(), leg: "a".parse().ok(), user: None };
-    let (tail, voice) = (Duration::from_millis(200), Some((LegId(1), None)));
-    let note =
-        Note { event, at: at(ms), group: None, tail, is_encrypted: false, voice, ssrc: None };
+    let tail = Duration::from_millis(200);
+    let voice = Some(Voice { leg: LegId(1), coding: None, ssrc: None });
+    let note = Note { event, at: at(ms), group: None, tail, is_encrypted: false, voice };
     sorter.handle_note(note, clock());
 }
 
