@@ -14,30 +14,39 @@ pub enum Loss {
     RecordingWrite,
 }
 
-/// In the order of [`Loss`]: what was lost, and why.
-const LABELS: [(&str, &str); 8] = [
-    ("packet", "busy"),
-    ("packet", "memory"),
-    ("event", "busy"),
-    ("capture", "busy"),
-    ("line", "slow_disk"),
-    ("line", "disk_error"),
-    ("recording", "slow_disk"),
-    ("recording", "disk_error"),
-];
-
 impl Loss {
+    const ALL: [Self; 8] = [
+        Self::PacketQueue,
+        Self::PacketMemory,
+        Self::EventQueue,
+        Self::CaptureQueue,
+        Self::LineQueue,
+        Self::LineWrite,
+        Self::RecordingQueue,
+        Self::RecordingWrite,
+    ];
+
     /// Every series starts at zero, so that an alert sees the first loss as an increase.
     pub fn register() {
         metrics::describe_counter!("floorcast_recording_lost_total", "What could not be kept.");
-        LABELS.into_iter().for_each(|labels| counter(labels).increment(0));
+        Self::ALL.into_iter().for_each(|loss| loss.counter().increment(0));
     }
 
     pub fn count(self) {
-        counter(LABELS[self as usize]).increment(1);
+        self.counter().increment(1);
     }
-}
 
-fn counter((what, reason): (&'static str, &'static str)) -> Counter {
-    metrics::counter!("floorcast_recording_lost_total", "what" => what, "reason" => reason)
+    fn counter(self) -> Counter {
+        let (what, reason) = match self {
+            Self::PacketQueue => ("packet", "busy"),
+            Self::PacketMemory => ("packet", "memory"),
+            Self::EventQueue => ("event", "busy"),
+            Self::CaptureQueue => ("capture", "busy"),
+            Self::LineQueue => ("line", "slow_disk"),
+            Self::LineWrite => ("line", "disk_error"),
+            Self::RecordingQueue => ("recording", "slow_disk"),
+            Self::RecordingWrite => ("recording", "disk_error"),
+        };
+        metrics::counter!("floorcast_recording_lost_total", "what" => what, "reason" => reason)
+    }
 }
