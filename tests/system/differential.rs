@@ -132,7 +132,17 @@ fn all_planes_emit_the_same_datagrams() -> Outcome {
         for (seed, (got, expected)) in traces(plane)?.iter().zip(&reference).enumerate() {
             assert_eq!(got.len(), expected.len());
             for (packet, (got, expected)) in got.iter().zip(expected).enumerate() {
-                assert!(got == expected, "{plane} differs at seed {seed}, packet {packet}");
+                assert!(
+                    got == expected,
+                    "{plane} differs at seed {seed}, packet {packet}: counted {:?} for {:?}; {:02x?}",
+                    got.0,
+                    expected.0,
+                    got.1
+                        .iter()
+                        .zip(&expected.1)
+                        .enumerate()
+                        .find(|(_, (own, other))| own != other),
+                );
             }
         }
     }
