@@ -51,7 +51,8 @@ fn a_dispatcher_follows_and_controls_a_call() -> Outcome {
     page.shows("#floor li:nth-child(3)", &["Queue 2", "rescue-3"])?;
     page.shows("#links li", &["Bearer", "city-centre", "232.1.0.1"])?;
     page.shows("#links li", &["Trunk", "north-site", "Up"])?;
-    assert_eq!((page.count("#lanes .talk")?, page.count("#lanes .wait")?), (5, 2));
+    page.has(5, "#lanes .talk")?;
+    page.has(2, "#lanes .wait")?;
     speak(&[engine, medic, patrol], 3)?;
     page.photograph("console")?;
     page.prefer("light")?;

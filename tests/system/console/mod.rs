@@ -1,6 +1,7 @@
 //! The console, in Chromium.
 
 mod browser;
+mod desk;
 mod dispatching;
 mod page;
 mod playback;

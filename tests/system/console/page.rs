@@ -1,5 +1,6 @@
 //! The console as a dispatcher meets it: reading, pointing and typing.
 
+use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
@@ -9,7 +10,9 @@ use floorcast_rig::{Gateway, Namespace, eventually};
 use serde_json::{Value, json};
 
 use super::browser::Browser;
+use super::desk::Desk;
 use crate::Outcome;
+use crate::bed::LOOPBACK;
 
 /// Names a folder to put screenshots in.
 pub const SCREENSHOTS: &str = "FLOORCAST_SCREENSHOTS";
@@ -17,12 +20,15 @@ pub const SCREENSHOTS: &str = "FLOORCAST_SCREENSHOTS";
 pub struct Page {
     pub browser: Browser,
     origin: String,
+    _desk: Desk,
 }
 
 impl Page {
     pub fn open(host: &Namespace, gateway: &Gateway) -> Result<Self> {
-        let origin = format!("http://127.0.0.1:{}", gateway.address.port());
-        let mut page = Self { browser: Browser::start(host)?, origin };
+        let api = SocketAddr::new(LOOPBACK, gateway.address.port());
+        let desk = Desk::new(host, api)?;
+        let browser = Browser::start(&desk.host)?;
+        let mut page = Self { browser, origin: format!("http://{api}"), _desk: desk };
         for domain in ["Runtime", "Log", "Network"] {
             page.browser.ask(&format!("{domain}.enable"), json!({}))?;
         }
@@ -76,6 +82,10 @@ impl Page {
 
     pub fn lacks(&mut self, selector: &str, texts: &[&str]) -> Outcome {
         self.until(&format!("!{}", find(selector, texts)))
+    }
+
+    pub fn has(&mut self, count: usize, selector: &str) -> Outcome {
+        self.until(&format!("document.querySelectorAll({}).length === {count}", json!(selector)))
     }
 
     pub fn count(&mut self, selector: &str) -> Result<u64> {
