@@ -1,5 +1,6 @@
 //! The data planes are given the same random plans and packets, and must emit the same datagrams.
 
+use anyhow::Context;
 use floorcast_rig::{Member, Network, eventually};
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
@@ -13,11 +14,12 @@ tests! {
     all_planes_emit_the_same_datagrams [Kernel],
 }
 
-const SEEDS: u64 = 8;
+const SEEDS: usize = 8;
 const STEPS: usize = 150;
 
-/// After each step: the counters, and what each leg received.
-type Trace = Vec<(Vec<u64>, Vec<Vec<Vec<u8>>>)>;
+/// After a packet: the counters, and what each leg received.
+type Step = (Vec<u64>, Vec<Datagrams>);
+type Datagrams = Vec<Vec<u8>>;
 
 fn random_leg(rng: &mut SmallRng) -> Value {
     let mut number = |choices: &[Option<u8>]| *choices.choose(rng).unwrap();
@@ -43,7 +45,8 @@ fn random_packet(rng: &mut SmallRng, sequence: u16) -> Vec<u8> {
     packet
 }
 
-fn play(bed: &Bed, seed: u64) -> anyhow::Result<Trace> {
+/// `reference` is what the sockets made of the same seed.
+fn play(bed: &Bed, seed: u64, reference: &[Step]) -> anyhow::Result<Vec<Step>> {
     let (rng, call) = (&mut SmallRng::seed_from_u64(seed), format!("seed{seed}"));
     let (mode, talkers) = *[("revoke", 1), ("dual", 1), ("revoke", 3)].choose(rng).unwrap();
     bed.call(
@@ -61,14 +64,9 @@ fn play(bed: &Bed, seed: u64) -> anyhow::Result<Trace> {
         bed.gateway.send("POST", &format!("/v1/calls/{call}/floor/{action}"), body)
     };
     let counters = ["received/voice", "received/rtcp", "dropped/not_rtp", "dropped/not_talker"];
-    let counts = || {
-        counters
-            .iter()
-            .map(|counter| bed.gateway.count(None, counter))
-            .collect::<anyhow::Result<Vec<_>>>()
-    };
+    let counts = || bed.gateway.counts(None, &counters);
 
-    let mut trace = Trace::new();
+    let mut trace = Vec::new();
     for step in 0..STEPS {
         // Mostly the first few, so that talkers do talk.
         let among = if rng.random_ratio(1, 8) { size } else { 3 };
@@ -87,49 +85,65 @@ fn play(bed: &Bed, seed: u64) -> anyhow::Result<Trace> {
                 let after = eventually("the packet is counted", || {
                     Ok(Some(counts()?).filter(|now| now.iter().sum::<u64>() > before))
                 })?;
-                trace.push((after, collect(bed, &call, &legs)?));
+                let due = reference.get(trace.len()).map_or(&[][..], |(_, due)| due);
+                let mut heard = collect_due(&legs, due)?;
+                drain(bed, &call)?;
+                for (leg, heard) in legs.iter().zip(&mut heard) {
+                    heard.extend(leg.unheard()?);
+                    // A continuous stream's clock follows real time, and its SSRC is the gateway's.
+                    if leg.spec["continuous_stream"] == true {
+                        heard.iter_mut().for_each(|packet| packet[4..12].fill(0));
+                    }
+                }
+                trace.push((after, heard));
             }
         }
     }
     Ok(trace)
 }
 
-/// What each leg has received, once all that was queued has been sent.
-fn collect(bed: &Bed, call: &str, legs: &[Member]) -> anyhow::Result<Vec<Vec<Vec<u8>>>> {
+/// Waits for as many datagrams as each leg is due. A copy that a fast path hands to the sockets
+/// may arrive after anything that follows it, so no marker can stand in for this.
+fn collect_due(legs: &[Member], due: &[Datagrams]) -> anyhow::Result<Vec<Datagrams>> {
+    let hear = |(index, leg): (usize, &Member)| {
+        (0..due.get(index).map_or(0, Vec::len)).map(|_| leg.hear()).collect()
+    };
+    legs.iter().enumerate().map(hear).collect()
+}
+
+/// Waits until all that was queued has been sent, so that a copy too many is seen as well.
+fn drain(bed: &Bed, call: &str) -> Outcome {
     // A greeting takes the call's lane, behind whatever is in it.
     let marker = bed.join_at(Network::CLIENT, call, "marker", json!({"receive_only": true}))?;
     marker.floor.recv(&mut [0; 1500])?;
     bed.gateway.delete(&marker.path)?;
     let handed_over = bed.gateway.count(None, "detours/handed_over")?;
-    if bed.plane != "socket" {
+    if handed_over != 0 {
         let outcomes = ["sent/voice", "sent/floor", "detours/unresolved", "dropped/overlap"];
         eventually("the sockets have caught up", || {
-            let done = outcomes.iter().map(|counter| bed.gateway.count(Some("socket"), counter));
-            Ok((done.sum::<anyhow::Result<u64>>()? >= handed_over).then_some(()))
+            let done = bed.gateway.counts(Some("socket"), &outcomes)?;
+            Ok((done.iter().sum::<u64>() >= handed_over).then_some(()))
         })?;
     }
-    let heard = |leg: &Member| {
-        let mut packets = leg.unheard()?;
-        // A continuous stream's clock follows real time, and its SSRC is the gateway's choice.
-        if leg.spec["continuous_stream"] == true {
-            packets.iter_mut().for_each(|packet| packet[4..12].fill(0));
-        }
-        Ok(packets)
-    };
-    legs.iter().map(heard).collect()
+    Ok(())
 }
 
 fn all_planes_emit_the_same_datagrams() -> Outcome {
-    let traces = |plane: Plane| {
+    let traces = |plane: Plane, reference: &[Vec<Step>]| {
         let bed = Bed::new(plane)?;
-        (0..SEEDS).map(|seed| play(&bed, seed)).collect::<anyhow::Result<Vec<_>>>()
+        let play = |(seed, reference): (u64, &Vec<Step>)| {
+            play(&bed, seed, reference)
+                .with_context(|| format!("{plane}, seed {seed}, having counted {}", bed.status()))
+        };
+        (0..).zip(reference).map(play).collect::<anyhow::Result<Vec<_>>>()
     };
-    let reference = traces("socket")?;
+    let reference = traces("socket", &[const { Vec::new() }; SEEDS])?;
     let datagrams: usize =
         reference.iter().flatten().flat_map(|(_, legs)| legs).map(Vec::len).sum();
     assert!(datagrams > 1000, "only {datagrams} datagrams were emitted");
     for plane in EVERY_PLANE.iter().filter(|&&plane| plane != "socket") {
-        for (seed, (got, expected)) in traces(plane)?.iter().zip(&reference).enumerate() {
+        for (seed, (got, expected)) in traces(plane, &reference)?.iter().zip(&reference).enumerate()
+        {
             assert_eq!(got.len(), expected.len());
             for (packet, (got, expected)) in got.iter().zip(expected).enumerate() {
                 assert!(

@@ -89,17 +89,19 @@ impl Gateway {
 
     /// A counter of `/v1/status`, such as `sent/voice`, on one path or summed over all.
     pub fn count(&self, path: Option<&str>, counter: &str) -> anyhow::Result<u64> {
+        Ok(self.counts(path, &[counter])?[0])
+    }
+
+    /// Several counters, from one reading.
+    pub fn counts(&self, path: Option<&str>, counters: &[&str]) -> anyhow::Result<Vec<u64>> {
         let status = self.get("/v1/status")?;
         let paths = status["paths"].as_object().context("the status has no paths")?;
         let chosen = paths.iter().filter(|(name, _)| path.is_none_or(|path| path == *name));
-        chosen
-            .map(|(_, counts)| {
-                counts
-                    .pointer(&format!("/{counter}"))
-                    .and_then(Value::as_u64)
-                    .context("no such counter")
-            })
-            .sum()
+        let sum = |counter| {
+            let values = chosen.clone().map(|(_, counts)| counts.pointer(&format!("/{counter}")));
+            values.map(|value| value.and_then(Value::as_u64).context("no such counter")).sum()
+        };
+        counters.iter().map(sum).collect()
     }
 
     /// Its process id.
