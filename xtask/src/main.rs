@@ -1,5 +1,6 @@
 //! `cargo xtask`: the project's chores. Each first installs what it needs, if it may.
 
+mod failures;
 mod package;
 mod release;
 mod setup;
@@ -142,11 +143,12 @@ fn test(filter: Option<String>) -> anyhow::Result<()> {
     let long = long.args([LONG_TESTS, "--", "--test-threads=1"]).stderr(Stdio::null());
     std::thread::scope(|scope| {
         let long = scope.spawn(|| long.output());
-        let others = run(tests().args(threads).args(["--skip", LONG_TESTS]));
+        let others = failures::run(tests().args(threads).args(["--skip", LONG_TESTS]));
         let long = long.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-        print!("{}", String::from_utf8_lossy(&long.stdout));
-        anyhow::ensure!(long.status.success(), "a test in {LONG_TESTS} failed");
-        others
+        let long_failures = failures::pass_on(&long.stdout[..])?;
+        others?;
+        anyhow::ensure!(long.status.success(), "a test in {LONG_TESTS} failed\n{long_failures}");
+        Ok(())
     })
 }
 

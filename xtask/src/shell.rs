@@ -26,6 +26,14 @@ pub fn cargo(arguments: &str) -> Command {
 
 /// Shows a command and runs it.
 pub fn run(command: &mut Command) -> anyhow::Result<()> {
+    let line = show(command);
+    let status = command.status().with_context(|| format!("cannot run `{line}`"))?;
+    ensure!(status.success(), "`{line}` failed");
+    Ok(())
+}
+
+/// Prints a command's line, and returns it.
+pub fn show(command: &Command) -> String {
     let program = Path::new(command.get_program()).file_name().unwrap_or_default();
     let words: Vec<_> = [program]
         .into_iter()
@@ -34,7 +42,5 @@ pub fn run(command: &mut Command) -> anyhow::Result<()> {
         .collect();
     let line = words.join(" ");
     eprintln!("+ {line}");
-    let status = command.status().with_context(|| format!("cannot run `{line}`"))?;
-    ensure!(status.success(), "`{line}` failed");
-    Ok(())
+    line
 }
