@@ -1,6 +1,6 @@
 //! The TOML file.
 
-use floorcast_rig::{Gateway, Member, Namespace};
+use floorcast_rig::{Gateway, Member, Namespace, Network};
 use serde_json::json;
 
 use crate::bed::{LOOPBACK, burst, relay, run};
@@ -12,6 +12,7 @@ tests! {
     the_shipped_example_starts,
     check_and_run_name_what_was_meant,
     check_reads_a_windows_file_and_touches_nothing,
+    check_and_run_follow_the_same_routing_rules [Kernel],
     the_log_can_be_json,
 }
 
@@ -172,6 +173,21 @@ fn check_reads_a_windows_file_and_touches_nothing() -> Outcome {
     assert!(code == Some(0) && said.contains("1 user(s)") && !state.exists(), "{said}");
     let elsewhere = "media_address = '198.18.0.77'";
     assert_eq!([check(elsewhere, "")?.0, check(elsewhere, "--other-host")?.0], [Some(1), Some(0)]);
+    Ok(())
+}
+
+fn check_and_run_follow_the_same_routing_rules() -> Outcome {
+    let (network, file) = (Network::new()?, tempfile::NamedTempFile::new()?);
+    let host = &network.gateway;
+    // Only from the media address does this client's address lead back to the gateway's host.
+    host.run("ip rule add from 198.18.0.1 table 7; ip route add local 198.19.0.7 dev lo table 7")?;
+    let call = "calls.a = {group = 'sip:g', legs.b = {user = 'sip:u', media = '198.19.0.7:9'}}";
+    std::fs::write(&file, format!("media_address = '198.18.0.1'\ndataplane = 'socket'\n{call}"))?;
+    let checked = host.command(BINARY).arg("check").arg(file.path()).output()?;
+    let ran = Gateway::start(run(host, "--config").arg(file.path()), host, None);
+    for said in [String::from_utf8(checked.stderr)?, ran.unwrap_err().to_string()] {
+        assert!(said.contains("the gateway's own host"), "{said}");
+    }
     Ok(())
 }
 

@@ -24,7 +24,8 @@ impl Settings {
             let client = ends.clone().next().map(|(_, end)| end.ip());
             let local = addresses.choose(&mut netlink, client, leg.via, None)?.address.local;
             ends.try_for_each(|(field, end)| {
-                let route = Route::to(&mut netlink, end.ip(), None);
+                let route = Route::to(&mut netlink, end.ip(), Some(local))
+                    .or_from_anywhere(&mut netlink, end.ip());
                 let verdict = addresses.vet(local, end, route, |_| false);
                 verdict.map_err(|why| Error::invalid(field, why))
             })

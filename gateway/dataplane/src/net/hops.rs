@@ -123,11 +123,7 @@ impl Hops {
     pub fn preview(&mut self, trip: Trip) -> Route {
         let route = self.route(trip);
         self.previewed = Some((trip, route));
-        match route {
-            // The host may only lack the source address for now.
-            Route::None => Route::to(&mut self.netlink, trip.remote, None),
-            route => route,
-        }
+        route.or_from_anywhere(&mut self.netlink, trip.remote)
     }
 
     /// Starts to follow a trip, if it is not followed already.

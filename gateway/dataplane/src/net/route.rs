@@ -67,6 +67,11 @@ fn ip(address: &RouteAddress) -> Option<IpAddr> {
 }
 
 impl Route {
+    /// In place of no route, the one from any source: the host may only lack the address for now.
+    pub fn or_from_anywhere(self, netlink: &mut Netlink, remote: IpAddr) -> Self {
+        if self == Self::None { Self::to(netlink, remote, None) } else { self }
+    }
+
     /// Looks up the route to `remote`, following policy rules for the source `local`.
     pub fn to(netlink: &mut Netlink, remote: IpAddr, local: Option<IpAddr>) -> Self {
         let mut query = RouteMessage::default();
