@@ -15,6 +15,7 @@ pub mod mcmc;
 pub mod mcpc;
 pub mod report;
 pub mod rtcp;
+pub mod rtp;
 
 pub use describe::describe;
 

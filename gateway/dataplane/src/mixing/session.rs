@@ -9,6 +9,7 @@ use floorcast_core::{LegId, Time};
 use floorcast_plan::job::{Audience, Envelope};
 use floorcast_plan::mix::{self, Blend};
 use floorcast_plan::rewrite::Content;
+use floorcast_wire::rtp;
 
 use super::score::{Score, Talker, kind};
 
@@ -75,8 +76,7 @@ impl Session {
     ) -> Result<(), &'static str> {
         let id = LegId(envelope.leg_id);
         let talker = self.score.talkers.iter().find(|own| own.id == id).ok_or("not_mixed")?;
-        let ssrc = packet.get(8..).and_then(<[u8]>::first_chunk).ok_or("not_rtp")?;
-        let ssrc = u32::from_be_bytes(*ssrc);
+        let ssrc = rtp::ssrc(packet).ok_or("not_rtp")?;
         if self.sources.get(&id).is_some_and(|(held, latest)| {
             *held != ssrc && Time(envelope.at) < Time(latest.at) + SOURCE_HOLD
         }) {

@@ -15,6 +15,7 @@ use floorcast_core::floor::Rank;
 use floorcast_core::value::{Name, Uri};
 use floorcast_core::{Clock, LegId, Time, Voice};
 use floorcast_dataplane::Tapped;
+use floorcast_wire::rtp;
 
 use super::entry::{Line, Reason, RecordingId, Talk};
 use super::since_epoch;
@@ -242,7 +243,8 @@ impl Sorter {
     fn take(&mut self, burst: &mut Burst, end: (Time, Reason), until: Option<Time>, clock: Clock) {
         let Some(Voice { leg, coding, .. }) = burst.grant.voice else { return };
         let is_its = |own: &&Tapped| {
-            let is_a_rivals = ssrc(own).is_some_and(|ssrc| burst.rivals.contains(&ssrc));
+            let is_a_rivals =
+                rtp::ssrc(&own.payload).is_some_and(|ssrc| burst.rivals.contains(&ssrc));
             own.at >= burst.from && until.is_none_or(|end| own.at < end) && !is_a_rivals
         };
         let packets: Vec<_> =
@@ -273,10 +275,6 @@ impl Burst {
         let (started_ms, duration_ms) = (millis(since_epoch(clock, from)), millis(to.since(from)));
         Talk { call, group: self.grant.group.clone(), leg, user, started_ms, duration_ms, reason }
     }
-}
-
-fn ssrc(packet: &Tapped) -> Option<u32> {
-    Some(u32::from_be_bytes(*packet.payload.get(8..)?.first_chunk()?))
 }
 
 fn size(packet: &Tapped) -> usize {
