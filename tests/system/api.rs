@@ -12,6 +12,7 @@ use crate::bed::{LOOPBACK, burst, relay, run, start};
 use crate::{Outcome, tests};
 
 tests! {
+    a_body_that_a_route_has_no_use_for_does_not_cost_the_connection,
     calls_and_legs_are_put_read_listed_and_deleted,
     a_wrong_body_names_its_field_and_changes_nothing,
     limits_are_named_when_they_refuse,
@@ -274,5 +275,29 @@ fn a_token_is_needed_if_there_is_one_and_browsers_are_kept_out_if_not() -> Outco
             [401, 200]
         );
     }
+    Ok(())
+}
+
+fn a_body_that_a_route_has_no_use_for_does_not_cost_the_connection() -> Outcome {
+    let gateway = start(&Namespace::default(), "")?;
+    let mut stream = TcpStream::connect(gateway.address)?;
+    stream.set_read_timeout(Some(floorcast_rig::PATIENCE))?;
+    for (line, framing, body) in [
+        ("PUT /v1/drain", "Content-Length: 2", "{}"),
+        ("DELETE /v1/drain", "Transfer-Encoding: chunked", "2\r\n{}\r\n0\r\n\r\n"),
+        ("GET /readyz", "Content-Length: 2", "{}"),
+    ] {
+        write!(stream, "{line} HTTP/1.1\r\nHost: localhost\r\n{framing}\r\n\r\n")?;
+        // So that the route has its answer before the body comes.
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        stream.write_all(body.as_bytes())?;
+    }
+    // A refusal waits for no body, and says that it is the last answer.
+    write!(stream, "PUT /none HTTP/1.1\r\nHost: localhost\r\nContent-Length: 2\r\n\r\n")?;
+    let mut answers = String::new();
+    stream.read_to_string(&mut answers)?;
+    let (served, refused) = answers.split_once("HTTP/1.1 404").unwrap();
+    assert_eq!(served.matches("HTTP/1.1 20").count(), 3, "{answers}");
+    assert!(!served.contains("connection: close") && refused.contains("connection: close"));
     Ok(())
 }

@@ -10,7 +10,7 @@ use super::Problem;
 use super::server::PATIENCE;
 use crate::text;
 
-const LARGEST_BODY: usize = 64 << 10;
+pub const LARGEST_BODY: usize = 64 << 10;
 
 /// A body of up to `MOST` bytes of text.
 pub struct Text<const MOST: usize>(pub String);

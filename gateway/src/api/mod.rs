@@ -14,6 +14,7 @@ mod events;
 mod extract;
 mod floor;
 mod guard;
+mod keep_alive;
 mod mbms;
 mod members;
 mod metrics;
@@ -28,11 +29,7 @@ mod routes;
 mod server;
 mod status;
 
-use axum::body::HttpBody;
-use axum::extract::Request;
-use axum::http::{HeaderValue, StatusCode, header};
-use axum::middleware::Next;
-use axum::response::Response;
+use axum::http::StatusCode;
 use axum::{Extension, Router, middleware};
 use floorcast_cluster::Warden;
 use metrics_exporter_prometheus::PrometheusHandle;
@@ -131,19 +128,6 @@ pub fn router(
             Extension(crate::census::Registrar::default()),
         ))
         .layer(middleware::from_fn_with_state(guard::Guard::new(config), guard::admit))
-        .layer(middleware::from_fn(close_after_refusal))
+        .layer(middleware::from_fn(keep_alive::settle))
         .with_state(engine)
-}
-
-/// A refusal may come before the body has been read, and the server then drops the connection. The
-/// client is told, so that it does not send its next request there. A connection is also tied to
-/// the arbiter that there was when it began, so it ends when that has.
-async fn close_after_refusal(request: Request, next: Next) -> Response {
-    let has_body = !request.body().is_end_stream();
-    let mut response = next.run(request).await;
-    let status = response.status();
-    if status == StatusCode::SERVICE_UNAVAILABLE || (has_body && !status.is_success()) {
-        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
-    }
-    response
 }
