@@ -40,7 +40,10 @@ fn a_full_disk_refuses_changes_and_stops_no_call() -> Outcome {
         let group = format!("sip:{}@test", "g".repeat(200));
         site.gateway.send("PUT", &format!("/v1/calls/{index}"), json!({"group": group}))
     };
-    let failed = (0..5000).find(|&index| put(&site, index).unwrap().status == 507).unwrap();
+    let mut answers = (0..5000).map(|index| (index, put(&site, index).unwrap()));
+    let (stored, first) = answers.find(|(_, answer)| answer.status == 507).unwrap();
+    // The write that fails first is this call's, or else that of Alice's grant.
+    let unstored = usize::from(first.body["detail"].to_string().contains("is in effect"));
     let refusal = put(&site, 5000)?.body["detail"].to_string();
     assert!(refusal.contains("nothing was changed") && refusal.contains("No space"), "{refusal}");
     assert!(site.gateway.get("/v1/status")?["store"]["failure"].is_string());
@@ -54,7 +57,7 @@ fn a_full_disk_refuses_changes_and_stops_no_call() -> Outcome {
     site.stop(SIGKILL)?;
     site.floorcast("detach")?;
     site.start("xdp", "")?;
-    assert_eq!(site.gateway.get("/v1/status")?["calls"], failed + 3);
+    assert_eq!(site.gateway.get("/v1/status")?["calls"], stored + unstored + 2);
     relay(&bob, [&alice], &burst(2, 0..5))?;
     site.stop(SIGKILL)
 }
