@@ -80,6 +80,8 @@ pub struct Bulk {
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub struct Addressed {
+    /// The baton of its turn.
+    pub baton: u64,
     pub lane: u32,
     pub seat: u32,
 }
@@ -140,7 +142,7 @@ pub fn count(counter: Counter, amount: u64) {
 ///
 /// # Safety
 ///
-/// A program may call this once.
+/// No other reference to it is alive.
 #[inline(always)]
 pub unsafe fn scratch() -> Option<&'static mut Scratch> {
     // SAFETY: as in `count`, and the caller makes no second reference.

@@ -102,7 +102,11 @@ fn review(lane: &mut Lane, now: u64) -> u64 {
     let (taken, refused, deferred) =
         (take(&mut lane.taken), take(&mut lane.refused), take(&mut lane.deferred));
     let lost = take(&mut lane.failed) + take(&mut lane.offered).count_ones();
-    count(lane.portion.job.envelope.channel().sent(), taken.into());
+    let unconfirmed = take(&mut lane.unconfirmed);
+    count(lane.portion.job.envelope.channel().sent(), u64::from(taken) + unconfirmed);
+    if unconfirmed != 0 {
+        count(Counter::Unconfirmed, unconfirmed);
+    }
     if lost != 0 {
         count(Counter::Refused, lost.into());
     }

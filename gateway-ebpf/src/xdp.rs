@@ -3,6 +3,8 @@
 //! XDP cannot clone a frame, but it can broadcast one to a device map. A turn broadcasts to a map
 //! that names the pump's veth once and the link once for each seat. [`xdp_copy`] runs on each of
 //! the latter, just before the driver is called, and [`xdp_sent`] just after.
+//!
+//! A kernel may skip a tracing program, so no copy depends on [`xdp_sent`] having run.
 
 use aya_ebpf::bindings::BPF_F_BROADCAST;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
@@ -44,6 +46,8 @@ fn xdp_pump(context: XdpContext) -> u32 {
 /// therefore makes one spare copy, so that the frame that comes round is a clone, with a whole page.
 #[inline(always)]
 fn broadcast(packet: &mut Xdp, baton: Baton) -> Option<u32> {
+    // SAFETY: judging the packet is over. No driver is being called, so a bulk here went unanswered.
+    unsafe { maps::scratch() }?.bulk.len = 0;
     let turn = baton.turn(packet)?;
     packet.stamp(baton.token())?;
     let is_idle = turn.lane.offered | turn.lane.deferred == 0;
@@ -70,8 +74,11 @@ fn address(packet: &mut Xdp) -> Option<()> {
     let seat = pump::address(lane, packet, true)?;
     // SAFETY: this is the program's only use of it.
     let bulk = &mut unsafe { maps::scratch() }?.bulk;
-    *bulk.copies.get_mut(opaque(bulk.len as usize))? = Addressed { lane: token.lane, seat };
-    bulk.len += 1;
+    // A bulk that is still full went unanswered, and this copy begins the next.
+    let place = opaque(bulk.len as usize) % BULK;
+    bulk.copies[place] = Addressed { baton: token.baton, lane: token.lane, seat };
+    bulk.len = place as u64 + 1;
+    lane.unconfirmed += 1;
     Some(())
 }
 
@@ -84,8 +91,11 @@ fn xdp_sent(context: RawTracePointContext) -> i32 {
     let bulk = &mut scratch.bulk;
     let len = core::mem::take(&mut bulk.len);
     for (place, copy) in (0..len).zip(&bulk.copies[..BULK]) {
-        // SAFETY: the turn that made this copy is still in progress, on this CPU.
-        let Some(lane) = (unsafe { maps::lane(copy.lane) }) else { break };
+        // SAFETY: the turn that made this copy is in progress, on this CPU. If it is over, and this
+        // is the answer to somebody else's frames, only the baton is read.
+        let lane = unsafe { maps::lane(copy.lane) }.filter(|lane| lane.baton == copy.baton);
+        let Some(lane) = lane else { continue };
+        lane.unconfirmed = lane.unconfirmed.saturating_sub(1);
         if place < taken as u64 {
             lane.taken += 1;
         } else if error == 0 {

@@ -21,6 +21,7 @@ pub const EVERY_PLANE: &[Plane] =
 pub const HOST_PLANES: &[Plane] = &["xdp", "tc", "socket"];
 pub const DPDK: &[Plane] = if cfg!(feature = "dpdk") { &["dpdk"] } else { &[] };
 pub const KERNEL_PLANES: &[Plane] = &["xdp", "tc"];
+pub const XDP: &[Plane] = &["xdp"];
 pub const TC: &[Plane] = &["tc"];
 pub const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
@@ -57,7 +58,10 @@ fn start_on_dpdk(network: &Network, command: &mut Command, devices: &[&str]) -> 
              ip link set {device}-port arp off mtu 9000 master {device}-bridge
              ip link set {device}-wire master {device}-bridge; ip link set {device}-bridge up"
         ))?;
+        let links = ["", "-port", "-wire", "-bridge"].map(|part| format!("{device}{part}"));
+        network.gateway.await_links(&links)?;
     }
+    network.clients.await_links(&["cl0"])?;
     Ok(gateway)
 }
 
@@ -81,7 +85,8 @@ pub fn add_second_link(network: &Network) -> Outcome {
         "ip address add 192.0.2.2/24 dev cl1; ip link set cl1 up; ethtool -K cl1 gro on
          for link in all cl1; do echo 0 > /proc/sys/net/ipv4/conf/$link/rp_filter; done",
     )?;
-    Ok(())
+    network.gateway.await_links(&["gw1"])?;
+    network.clients.await_links(&["cl1"])
 }
 
 pub struct Bed {
@@ -110,6 +115,11 @@ impl Bed {
         } else {
             Gateway::start(&mut command, &network.gateway, None)?
         };
+        // A first message that waited for ARP could be overtaken by the next.
+        for client in [Network::CLIENT, Network::CLIENT6] {
+            let entry = format!("{client} lladdr 2:0:0:0:0:2 dev gw0 nud reachable");
+            network.gateway.run(&format!("ip neighbour replace {entry}"))?;
+        }
         let bed = Self { plane, gateway, network };
         bed.call("c", json!({}))?;
         Ok(bed)

@@ -41,6 +41,8 @@ counters! {
     DETOURS {
         /// Copies that met a full ring and were offered again.
         Retried "retried",
+        /// Copies given to a driver, and counted as sent, of which the kernel said no more.
+        Unconfirmed "unconfirmed",
         /// Packets that found their lane full, and were left to the daemon's sockets whole.
         Spilled "spilled",
         /// Copies that the kernel left to the daemon's sockets.

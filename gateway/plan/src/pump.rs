@@ -49,6 +49,8 @@ pub struct Lane {
     pub refused: u64,
     /// The seats of this turn that must wait for a larger frame.
     pub deferred: u64,
+    /// How many copies of this turn XDP has given the driver, with no answer heard.
+    pub unconfirmed: u64,
     /// How many copies of this turn the driver took.
     pub taken: u32,
     /// How many it refused with an error, which asking again would not change.

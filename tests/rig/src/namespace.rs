@@ -85,6 +85,16 @@ impl Namespace {
         Ok(String::from_utf8_lossy(&output.stdout).into_owned())
     }
 
+    /// Waits until these links work. The kernel may act on a new carrier a second later, and until
+    /// then a link has no IPv6 multicast route and no bridge forwards to it.
+    pub fn await_links(&self, links: &[impl AsRef<str>]) -> anyhow::Result<()> {
+        let script: String =
+            links.iter().map(|link| format!("ip link show dev {}\n", link.as_ref())).collect();
+        crate::eventually("the links are up", || {
+            Ok((!self.run(&script)?.contains("DOWN")).then_some(()))
+        })
+    }
+
     /// A path by which `ip` can name the namespace.
     pub fn path(&self) -> String {
         let fd = self.0.as_ref().map_or(-1, |namespace| namespace.as_raw_fd());

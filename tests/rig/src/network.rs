@@ -49,6 +49,8 @@ impl Network {
              ip route add local 198.18.128.0/17 dev lo
              ip route add local 198.19.0.0/16 dev lo",
         )?;
+        network.gateway.await_links(&["gw0"])?;
+        network.clients.await_links(&["cl0"])?;
         Ok(network)
     }
 

@@ -80,7 +80,8 @@ fn each_has_exactly(listeners: &[UdpSocket], packets: &[Vec<u8>]) -> Outcome {
         let mut buffer = [0; 100];
         for packet in packets {
             let len = listener.recv(&mut buffer)?;
-            ensure!(buffer[..len] == packet[..], "listener {index} got a packet out of turn");
+            let (heard, due) = (&buffer[..len], &packet[..]);
+            ensure!(heard == due, "listener {index} heard {heard:02x?}\nin place of {due:02x?}");
         }
         ensure!(Member::waiting(listener)?.is_empty(), "listener {index} got too many");
     }

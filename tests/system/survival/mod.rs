@@ -9,6 +9,7 @@ mod reloading;
 mod restarts;
 mod site;
 mod storage;
+mod tracepoint;
 
 pub fn register(suite: &mut crate::Suite) {
     dialogs::register(suite);
@@ -19,4 +20,5 @@ pub fn register(suite: &mut crate::Suite) {
     reloading::register(suite);
     restarts::register(suite);
     storage::register(suite);
+    tracepoint::register(suite);
 }
