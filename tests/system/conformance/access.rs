@@ -31,7 +31,8 @@ fn open_pinhole(bed: &Bed, member: &Member) -> Outcome {
     eventually("the leg has latched", || {
         member.say(&rtp(0, 0))?;
         Ok((bed.gateway.get(&member.path)?["sends_media_to"] == real).then_some(()))
-    })
+    })?;
+    bed.await_path(member, |path| path != "resolving")
 }
 
 fn a_stranger_is_never_relayed_and_steals_no_leg(plane: Plane) -> Outcome {
@@ -92,6 +93,7 @@ fn a_lone_floor_message_latches_and_brings_the_voice_along(plane: Plane) -> Outc
     natted.expect(Kind::QueuePositionInfo)?;
     // A NAT that keeps port numbers, as most do when they can.
     natted.media = bed.network.clients.bind((public, 7000))?;
+    bed.await_path(&natted, |path| path != "resolving")?;
     relay(&alice, [&natted], &burst(1, 0..5))
 }
 
