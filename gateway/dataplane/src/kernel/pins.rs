@@ -62,7 +62,15 @@ fn is_defunct(link: &Path) -> bool {
 pub fn remove_link(path: &Path) -> io::Result<()> {
     // A tracepoint's link has no such command, and does no harm while it lingers.
     _ = Pinned::open(path).and_then(|link| link.detach());
-    fs::remove_file(path)
+    gone(fs::remove_file(path))
+}
+
+/// Once a link is detached, any other gateway's [`Shelf::sweep`] may remove it and what holds it.
+fn gone(removal: io::Result<()>) -> io::Result<()> {
+    match removal {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        outcome => outcome,
+    }
 }
 
 impl Shelf {
@@ -146,7 +154,7 @@ impl Shelf {
         }
         self.xdp_links().try_for_each(|(_, path)| remove_link(&path))?;
         self.generations().iter().try_for_each(Generation::remove)?;
-        fs::remove_dir(&self.0).map(|()| true)
+        gone(fs::remove_dir(&self.0)).map(|()| true)
     }
 
     /// Mounts a BPF file system in the usual place, if that is where the shelf is and none is there.
@@ -185,12 +193,28 @@ impl Generation {
 
     pub fn remove(&self) -> io::Result<()> {
         self.remove_links("link-")?;
-        fs::remove_dir_all(&self.path)
+        gone(fs::remove_dir_all(&self.path))
     }
 }
 
 impl std::fmt::Display for Shelf {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.0.display().fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_another_has_swept_away_counts_as_removed() {
+        let dir = tempfile::tempdir().unwrap();
+        let shelf = Shelf(dir.path().into());
+        fs::create_dir(dir.path().join("1-0-v1")).unwrap();
+        let generation = shelf.generations().pop().unwrap();
+        assert!(shelf.remove().unwrap());
+        generation.remove().unwrap();
+        remove_link(&shelf.xdp_link(2)).unwrap();
     }
 }
