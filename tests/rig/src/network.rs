@@ -49,6 +49,10 @@ impl Network {
              ip route add local 198.18.128.0/17 dev lo
              ip route add local 198.19.0.0/16 dev lo",
         )?;
+        // Wireshark complains of any datagram to traceroute's ports.
+        network
+            .clients
+            .run("echo 33434-33464 > /proc/sys/net/ipv4/ip_local_reserved_ports || true")?;
         network.gateway.await_links(&["gw0"])?;
         network.clients.await_links(&["cl0"])?;
         Ok(network)
