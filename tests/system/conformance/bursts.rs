@@ -88,26 +88,47 @@ fn each_has_exactly(listeners: &[UdpSocket], packets: &[Vec<u8>]) -> Outcome {
     Ok(())
 }
 
+/// Runs a test that fills the driver's ring. XDP cannot make a refused copy again if the kernel
+/// does not report it, so an attempt that fails with unconfirmed copies is repeated, twice at most.
+fn with_a_full_ring(
+    plane: Plane,
+    calls: &[String],
+    each: u16,
+    test: impl Fn(&Bed, &[Vec<UdpSocket>]) -> Outcome,
+) -> Outcome {
+    let (_alone, mut repeats) = (MANY_SOCKETS.lock(), 0..2);
+    loop {
+        let (bed, audiences) = crowded(plane, calls, each)?;
+        let Err(error) = test(&bed, &audiences) else { return Ok(()) };
+        let error = error.context(bed.status());
+        if bed.gateway.count(None, "detours/unconfirmed")? == 0 || repeats.next().is_none() {
+            return Err(error);
+        }
+        eprintln!("REPEATED, since the kernel left copies unconfirmed: {error:#}");
+    }
+}
+
 fn ten_thousand_listeners_lose_and_repeat_nothing(plane: Plane) -> Outcome {
-    let _alone = MANY_SOCKETS.lock();
-    let (bed, audiences) = crowded(plane, &["c".into()], 10_000)?;
-    let (talker, listeners) = (bed.join("talker")?, &audiences[0]);
-    talker.take_floor()?;
-    // Five at a time: on a busy host a longer backlog gets so old that a full ring is not waited for.
-    bed.unaided(|| {
-        burst(1, 0..20).chunks(5).try_for_each(|packets| {
-            packets.iter().try_for_each(|packet| talker.say(packet))?;
-            each_has_exactly(listeners, packets)
-        })
+    with_a_full_ring(plane, &["c".into()], 10_000, |bed, audiences| {
+        let talker = bed.join("talker")?;
+        talker.take_floor()?;
+        // Five at a time: on a busy host a longer backlog gets so old that a full ring is not waited for.
+        bed.unaided(|| {
+            burst(1, 0..20).chunks(5).try_for_each(|packets| {
+                packets.iter().try_for_each(|packet| talker.say(packet))?;
+                each_has_exactly(&audiences[0], packets)
+            })
+        })?;
+        bed.counts("sent/voice", 200_000)
     })
-    .map_err(|error| error.context(bed.status()))?;
-    bed.counts("sent/voice", 200_000)
 }
 
 fn packets_of_64_talkers_in_one_poll_lose_and_repeat_nothing(plane: Plane) -> Outcome {
-    let _alone = MANY_SOCKETS.lock();
     let names: Vec<_> = (0..64).map(|index| format!("call{index}")).collect();
-    let (bed, audiences) = crowded(plane, &names, 100)?;
+    with_a_full_ring(plane, &names, 100, |bed, audiences| talk_at_once(bed, &names, audiences))
+}
+
+fn talk_at_once(bed: &Bed, names: &[String], audiences: &[Vec<UdpSocket>]) -> Outcome {
     let mut calls = Vec::new();
     for (call, listeners) in names.iter().zip(audiences) {
         bed.call(call, json!({}))?;
