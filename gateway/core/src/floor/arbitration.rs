@@ -4,7 +4,7 @@ use floorcast_wire::floor::{DenyCause, RevokeCause};
 
 use super::burst::{Phase, Talker};
 use super::queue::{Request, Waiting};
-use super::{Floor, Level, Override, Rank, Timer};
+use super::{Floor, Level, Output, Override, Rank, Timer};
 use crate::event::{Ending, Happening};
 use crate::plane::{Bar, Order};
 use crate::{LegId, Time};
@@ -207,7 +207,14 @@ impl Floor {
         let held = self.rank_to_beat().filter(|_| firmly_held);
         let rank = held.and_then(|held| self.policy.withstands(held));
         let bar = Bar { rank, indicator: self.indicator(Level::Normal) };
-        if self.bar.replace(bar) != Some(bar) {
+        let before = self.bar.replace(bar);
+        if before.is_some_and(|before| rank < before.rank) {
+            // A member who hears that the floor is coming free may ask at once, so the old bar goes
+            // before any message leaves.
+            self.outputs.retain(|output| !matches!(output, Output::Order(Order::Bar(_))));
+            self.outputs.push_front(Output::Order(Order::Bar(Bar { rank: None, ..bar })));
+        }
+        if before != Some(bar) {
             self.order(Order::Bar(bar));
         }
     }

@@ -36,6 +36,8 @@ pub struct Effects {
     pub messages: Vec<(LegId, Message)>,
     pub events: Vec<(Option<LegId>, Happening)>,
     pub opened: Vec<LegId>,
+    /// The highest that the bar stood while a message left.
+    bar_at_messages: Option<Rank>,
 }
 
 impl Mirror {
@@ -50,6 +52,8 @@ impl Mirror {
             }
         }
         self.standings.retain(|leg, _| floor.members.contains_key(leg));
+        let is_late = effects.bar_at_messages > self.bar_rank();
+        require!(!is_late, "a request in answer to a message would meet the old bar");
         self.check_gates(floor)?;
         self.check_queue(floor)?;
         check_progress(floor)?;
@@ -57,6 +61,9 @@ impl Mirror {
     }
 
     fn obey(&mut self, order: Order, floor: &Floor, effects: &mut Effects) -> Result<(), String> {
+        if matches!(order, Order::Send(..)) {
+            effects.bar_at_messages = effects.bar_at_messages.max(self.bar_rank());
+        }
         match order {
             Order::OpenGate(leg, gate) => {
                 self.gates.insert(leg, gate);
@@ -84,6 +91,10 @@ impl Mirror {
         Ok(())
     }
 
+    fn bar_rank(&self) -> Option<Rank> {
+        self.bar?.rank
+    }
+
     pub fn audience(
         &self,
         audience: Audience,
@@ -103,7 +114,7 @@ impl Mirror {
         match self.standings.get(&leg)?.refusal {
             Refusal::Always => Some(DenyCause::RECEIVE_ONLY),
             Refusal::WhenOutranked(best) if !self.gates.contains_key(&leg) => {
-                (Some(best) <= self.bar?.rank).then_some(DenyCause::FLOOR_TAKEN)
+                (Some(best) <= self.bar_rank()).then_some(DenyCause::FLOOR_TAKEN)
             }
             _ => None,
         }
