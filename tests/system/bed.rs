@@ -62,7 +62,7 @@ fn start_on_dpdk(network: &Network, command: &mut Command, devices: &[&str]) -> 
         network.gateway.await_links(&links)?;
     }
     network.clients.await_links(&["cl0"])?;
-    Ok(gateway)
+    network.introduce_clients().map(|()| gateway)
 }
 
 pub fn burst(ssrc: u32, sequences: Range<u16>) -> Vec<Vec<u8>> {
@@ -115,11 +115,6 @@ impl Bed {
         } else {
             Gateway::start(&mut command, &network.gateway, None)?
         };
-        // A first message that waited for ARP could be overtaken by the next.
-        for client in [Network::CLIENT, Network::CLIENT6] {
-            let entry = format!("{client} lladdr 2:0:0:0:0:2 dev gw0 nud reachable");
-            network.gateway.run(&format!("ip neighbour replace {entry}"))?;
-        }
         let bed = Self { plane, gateway, network };
         bed.call("c", json!({}))?;
         Ok(bed)
@@ -151,8 +146,7 @@ impl Bed {
     /// Joins, and waits until the leg's next hop is known.
     pub fn join_at(&self, ip: IpAddr, call: &str, name: &str, settings: Value) -> Result<Member> {
         let member = Member::join(&self.gateway, &self.network.clients, ip, call, name, settings)?;
-        self.await_path(&member, |path| path != "resolving")?;
-        Ok(member)
+        self.await_next_hop(&member.path).map(|()| member)
     }
 
     pub fn crowd(&self, count: usize) -> Result<Vec<Member>> {
@@ -162,17 +156,22 @@ impl Bed {
     /// Alice, who has the floor, and Bob.
     pub fn alice_talks_to_bob(&self) -> Result<(Member, Member)> {
         let (alice, bob) = (self.join("alice")?, self.join("bob")?);
-        // Her first message waits for ARP, and the grant could overtake it.
+        // Her greeting could be overtaken by the grant, where it has to wait for ARP.
         alice.expect(Kind::Idle)?;
         alice.take_floor()?;
         Ok((alice, bob))
     }
 
-    pub fn await_path(&self, member: &Member, is_wanted: impl Fn(&str) -> bool) -> Outcome {
-        eventually("a leg has the expected path", || {
-            Ok(is_wanted(self.gateway.get(&member.path)?["path"].as_str().context("no path")?)
-                .then_some(()))
+    /// Waits until the packets of a leg or a bearer go as wanted.
+    pub fn await_path(&self, resource: &str, is_wanted: impl Fn(&str) -> bool) -> Outcome {
+        eventually(&format!("{resource} has the expected path"), || {
+            let view = self.gateway.get(resource)?;
+            Ok(is_wanted(view["path"].as_str().context("no path")?).then_some(()))
         })
+    }
+
+    pub fn await_next_hop(&self, resource: &str) -> Outcome {
+        self.await_path(resource, |path| path != "resolving")
     }
 
     /// Waits for a counter to reach a value, summed over all paths, and checks that it stops there.
@@ -191,9 +190,10 @@ impl Bed {
 
     /// Runs `work`, with the daemon stopped if the kernel is what should be doing it.
     pub fn unaided(&self, work: impl FnOnce() -> Outcome) -> Outcome {
-        // The arbiter answers when it has finished what the test has already seen it begin.
-        self.gateway.get("/readyz")?;
-        if KERNEL_PLANES.contains(&self.plane) { self.gateway.while_stopped(work) } else { work() }
+        if KERNEL_PLANES.contains(&self.plane) {
+            return self.gateway.while_stopped(work);
+        }
+        self.gateway.settle().and_then(|()| work())
     }
 
     pub fn tap(&self) -> Result<Tap> {

@@ -120,12 +120,17 @@ impl Gateway {
         Ok(maps)
     }
 
+    /// The kernel map of this name that it holds.
+    pub fn map(&self, name: &str) -> anyhow::Result<MapData> {
+        let is_it = |id: &u32| MapInfo::from_id(*id).is_ok_and(|map| map.name() == name.as_bytes());
+        let id = self.maps()?.into_keys().find(is_it).with_context(|| format!("no map {name}"))?;
+        Ok(MapData::from_id(id)?)
+    }
+
     /// The entries in the kernel's map of senders, which is the only one that grows.
     pub fn senders(&self) -> anyhow::Result<usize> {
-        let is_wanted = |id: &u32| MapInfo::from_id(*id).is_ok_and(|map| map.name() == b"SENDERS");
-        let id = self.maps()?.into_keys().find(is_wanted).context("no map of senders")?;
         let senders: HashMap<_, [u8; size_of::<Source>()], u32> =
-            Map::HashMap(MapData::from_id(id)?).try_into()?;
+            Map::HashMap(self.map("SENDERS")?).try_into()?;
         Ok(senders.keys().count())
     }
 
@@ -163,8 +168,15 @@ impl Gateway {
         self.log.lock().map(|log| log.clone()).unwrap_or_default()
     }
 
-    /// Runs `work` while the process is stopped by SIGSTOP.
+    /// Waits until the arbiter has finished what it has been seen to begin. A Floor Granted, for
+    /// one, arrives before the Floor Taken that goes with it has left.
+    pub fn settle(&self) -> anyhow::Result<()> {
+        self.send("GET", "/readyz", "").map(drop)
+    }
+
+    /// Lets it settle, and runs `work` while the process is stopped by SIGSTOP.
     pub fn while_stopped<T>(&self, work: impl FnOnce() -> anyhow::Result<T>) -> anyhow::Result<T> {
+        self.settle()?;
         kill(self.pid(), Signal::SIGSTOP)?;
         let outcome = eventually("the daemon has stopped", || {
             let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.pid()))?;

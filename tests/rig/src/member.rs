@@ -87,8 +87,7 @@ impl Member {
         self.expect(Kind::Granted)
     }
 
-    /// Waits for a message of this kind. Only Floor Idle and Floor Taken may come before it, and
-    /// on a leg that SIP made, the Floor Granted that is repeated when a request overtakes the ACK.
+    /// Waits for a message of this kind. Only Floor Idle and Floor Taken may come before it.
     pub fn expect(&self, kind: Kind) -> anyhow::Result<Message> {
         loop {
             let datagram = receive(&self.floor, self.gateway_floor)
@@ -97,9 +96,8 @@ impl Member {
             if message.kind == kind {
                 return Ok(message);
             }
-            let is_reminder = message.kind == Kind::Granted && self.spec.is_null();
             ensure!(
-                is_reminder || matches!(message.kind, Kind::Idle | Kind::Taken),
+                matches!(message.kind, Kind::Idle | Kind::Taken),
                 "{} expected {} and got {message:?}",
                 self.path,
                 kind.name()

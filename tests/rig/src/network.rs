@@ -55,7 +55,15 @@ impl Network {
             .run("echo 33434-33464 > /proc/sys/net/ipv4/ip_local_reserved_ports || true")?;
         network.gateway.await_links(&["gw0"])?;
         network.clients.await_links(&["cl0"])?;
-        Ok(network)
+        network.introduce_clients().map(|()| network)
+    }
+
+    /// Tells the gateway's host the MAC address of the clients' two addresses, since a first message
+    /// that waited for ARP could be overtaken by the next.
+    pub fn introduce_clients(&self) -> anyhow::Result<()> {
+        let mac = Self::CLIENT_MAC.map(|octet| format!("{octet:x}")).join(":");
+        let entry = |ip| format!("ip neighbour replace {ip} lladdr {mac} dev gw0 nud reachable\n");
+        self.gateway.run(&[Self::CLIENT, Self::CLIENT6].map(entry).concat()).map(drop)
     }
 
     /// A network that behaves as a NIC does: `gw0` sends finished checksums, from XDP too, into a

@@ -65,6 +65,8 @@ impl Lan {
             "etcd",
         ]);
         etcd.args(flags.split_whitespace()).current_dir(self.dir.path());
+        // A disk that is busy with the build could hold a lease up. No test cuts the power.
+        etcd.env("ETCD_UNSAFE_NO_FSYNC", "true");
         self.etcd = Some(etcd.stderr(Stdio::null()).spawn().context("cannot start etcd")?);
         eventually("etcd listens", || {
             Ok(self.hub.within(|| TcpStream::connect("198.18.0.2:2379")).ok())

@@ -32,7 +32,7 @@ fn open_pinhole(bed: &Bed, member: &Member) -> Outcome {
         member.say(&rtp(0, 0))?;
         Ok((bed.gateway.get(&member.path)?["sends_media_to"] == real).then_some(()))
     })?;
-    bed.await_path(member, |path| path != "resolving")
+    bed.await_next_hop(&member.path)
 }
 
 fn a_stranger_is_never_relayed_and_steals_no_leg(plane: Plane) -> Outcome {
@@ -93,7 +93,7 @@ fn a_lone_floor_message_latches_and_brings_the_voice_along(plane: Plane) -> Outc
     natted.expect(Kind::QueuePositionInfo)?;
     // A NAT that keeps port numbers, as most do when they can.
     natted.media = bed.network.clients.bind((public, 7000))?;
-    bed.await_path(&natted, |path| path != "resolving")?;
+    bed.await_next_hop(&natted.path)?;
     relay(&alice, [&natted], &burst(1, 0..5))
 }
 
@@ -117,7 +117,7 @@ fn a_signalled_change_of_address_is_followed(plane: Plane) -> Outcome {
     bob.change(&bed.gateway, json!({"media": bob.media.local_addr()?, "floor": null}))?;
     natted.change(&bed.gateway, behind_nat("port", "198.19.0.3"))?;
     open_pinhole(&bed, &natted)?;
-    bed.await_path(&bob, |path| path != "resolving")?;
+    bed.await_next_hop(&bob.path)?;
 
     old[0].send_to(&rtp(1, 99), alice.gateway_media)?;
     relay(&alice, [&bob, &natted], &burst(1, 5..10))?;

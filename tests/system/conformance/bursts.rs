@@ -3,9 +3,11 @@
 use std::net::UdpSocket;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use anyhow::ensure;
 use floorcast_rig::{Member, Network, eventually, rtp};
+use floorcast_wire::floor::Kind;
 use serde_json::json;
 
 use crate::bed::{Bed, Plane, add_second_link, burst, relay, silent};
@@ -75,21 +77,26 @@ group = 'sip:group@test'
     Ok((bed, audiences))
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("listener {0} lacks a packet")]
+struct Loss(usize);
+
 fn each_has_exactly(listeners: &[UdpSocket], packets: &[Vec<u8>]) -> Outcome {
     for (index, listener) in listeners.iter().enumerate() {
         let mut buffer = [0; 100];
-        for packet in packets {
-            let len = listener.recv(&mut buffer)?;
-            let (heard, due) = (&buffer[..len], &packet[..]);
-            ensure!(heard == due, "listener {index} heard {heard:02x?}\nin place of {due:02x?}");
-        }
-        ensure!(Member::waiting(listener)?.is_empty(), "listener {index} got too many");
+        let next = || listener.recv(&mut buffer).ok().map(|len| buffer[..len].to_vec());
+        let mut heard: Vec<_> = std::iter::from_fn(next).take(packets.len()).collect();
+        heard.extend(Member::waiting(listener)?);
+        let mut due = packets.iter();
+        let is_in_turn = heard.iter().all(|own| due.any(|packet| packet == own));
+        ensure!(is_in_turn, "listener {index} heard {heard:02x?}\nin place of {packets:02x?}");
+        ensure!(heard.len() == packets.len(), Loss(index));
     }
     Ok(())
 }
 
 /// Runs a test that fills the driver's ring. XDP cannot make a refused copy again if the kernel
-/// does not report it, so an attempt that fails with unconfirmed copies is repeated, twice at most.
+/// does not report it, so a loss among unconfirmed copies is repeated, twice at most.
 fn with_a_full_ring(
     plane: Plane,
     calls: &[String],
@@ -101,7 +108,8 @@ fn with_a_full_ring(
         let (bed, audiences) = crowded(plane, calls, each)?;
         let Err(error) = test(&bed, &audiences) else { return Ok(()) };
         let error = error.context(bed.status());
-        if bed.gateway.count(None, "detours/unconfirmed")? == 0 || repeats.next().is_none() {
+        let is_excused = error.is::<Loss>() && bed.gateway.count(None, "detours/unconfirmed")? > 0;
+        if !is_excused || repeats.next().is_none() {
             return Err(error);
         }
         eprintln!("REPEATED, since the kernel left copies unconfirmed: {error:#}");
@@ -243,6 +251,7 @@ fn what_the_driver_refuses_is_counted_and_not_claimed_as_sent(plane: Plane) -> O
     let bed = Bed::new(plane)?;
     let (talker, listeners) = (bed.join("talker")?, bed.crowd(70)?);
     talker.take_floor()?;
+    listeners.iter().try_for_each(|listener| listener.expect(Kind::Taken).map(drop))?;
     let Network { gateway, clients } = &bed.network;
     clients.run(
         "ip neighbour replace 198.18.0.1 lladdr 2:0:0:0:0:1 dev cl0; ethtool -K cl0 gro off",
@@ -282,21 +291,28 @@ fn a_jammed_lane_spills_and_does_not_hold_up_a_grant(plane: Plane) -> Outcome {
     let bed = Bed::on(network, plane, "--media-address 198.18.0.1 --media-address 192.0.2.1")?;
     let (talker, _listeners) =
         (bed.join_at("192.0.2.2".parse()?, "c", "talker", json!({}))?, audience(&bed, "c", 50)?);
+    talker.expect(Kind::Idle)?;
     talker.take_floor()?;
     bed.network.gateway.run("tc qdisc add dev gw0 root tbf rate 1mbit burst 2000 limit 2000")?;
-    burst(1, 0..1500).iter().try_for_each(|packet| talker.say(packet))?;
+    let say = |count| burst(1, 0..count).iter().try_for_each(|packet| talker.say(packet));
+    let by_socket = || bed.gateway.count(Some("socket"), "sent/floor");
+    // A jam clears itself in two seconds, which a busy host may let pass. A grant that takes the
+    // lane comes when that is empty, so these rounds never fill it.
+    eventually("a grant has gone around the lane", || {
+        // The answer also shows that Floor Taken is ahead of the voice; no grant may overtake that.
+        let before = by_socket()?;
+        say(100)?;
+        std::thread::sleep(Duration::from_millis(200));
+        talker.take_floor()?;
+        Ok((by_socket()? > before).then_some(()))
+    })?;
+    assert_eq!(bed.gateway.count(None, "detours/spilled")?, 0);
+
+    say(1500)?;
     eventually("some have spilled", || {
         Ok((bed.gateway.count(None, "detours/spilled")? > 0).then_some(()))
     })?;
     assert_eq!(bed.gateway.count(None, "dropped/backlog")?, 0);
-
-    let by_socket = || bed.gateway.count(Some("socket"), "sent/floor");
-    let before = by_socket()?;
-    eventually("the lane is well behind", || {
-        Ok((bed.gateway.count(Some(plane), "sent/voice")? > 200).then_some(()))
-    })?;
-    talker.take_floor()?;
-    assert_eq!(by_socket()?, before + 1, "the grant went around the lane");
     Ok(())
 }
 

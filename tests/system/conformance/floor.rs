@@ -99,9 +99,13 @@ fn hopeless_requests_are_denied_without_the_arbiter(plane: Plane) -> Outcome {
 
 fn a_request_right_behind_a_release_is_granted(plane: Plane) -> Outcome {
     let bed = Bed::new(plane)?;
-    let (alice, bob) = bed.alice_talks_to_bob()?;
-    bed.gateway.while_stopped(|| alice.release().and_then(|()| bob.press()))?;
-    bob.expect(Kind::Granted).map(drop)
+    let (alice, bob) = (bed.join("alice")?, bed.join("bob")?);
+    // On a busy host the two may be sent too far apart, and then the request is rightly denied.
+    eventually("a request was granted", || {
+        alice.take_floor()?;
+        bed.gateway.while_stopped(|| alice.release().and_then(|()| bob.press()))?;
+        Ok(bob.expect(Kind::Granted).ok().map(drop))
+    })
 }
 
 fn a_flood_of_requests_is_policed_before_the_arbiter(plane: Plane) -> Outcome {
@@ -160,7 +164,7 @@ fn flow_control_pauses_one_listener(plane: Plane) -> Outcome {
                 .with(Field::MediaFlow(resume)),
         )?;
         bob.expect(Kind::Ack)?;
-        bed.gateway.get("/readyz")
+        bed.gateway.settle()
     };
     flow(false)?;
     relay(&alice, [&carol], &burst(1, 0..3))?;

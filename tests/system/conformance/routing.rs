@@ -32,7 +32,7 @@ fn recovers(bed: &Bed, talker: &Member, listener: &Member) -> Outcome {
         _ = talker.say(&rtp(1, 0));
         Ok((!listener.unheard()?.is_empty()).then_some(()))
     })?;
-    bed.await_path(listener, |path| path == "fast" || path == "socket")?;
+    bed.await_path(&listener.path, |path| path == "fast" || path == "socket")?;
     talker.say(&rtp(1, 1))?;
     while listener.hear()? != rtp(1, 1) {}
     for packet in burst(1, 2..20) {
@@ -140,17 +140,17 @@ fn a_changed_route_is_followed(plane: Plane) -> Outcome {
         (&bed.network.gateway, floorcast_rig::Tap::open(&bed.network.clients, "cl1")?);
 
     host.run("ip route add unreachable 198.19.0.0/24")?;
-    bed.await_path(&far, |path| path == "unreachable")?;
+    bed.await_path(&far.path, |path| path == "unreachable")?;
     talker.say(&rtp(1, 0))?;
     bed.counts("dropped/unreachable", 1)?;
 
     host.run("ip route replace 198.19.0.0/24 via 192.0.2.2")?;
-    bed.await_path(&far, |path| path == "socket")?;
+    bed.await_path(&far.path, |path| path == "socket")?;
     relay(&talker, [&far], &burst(1, 1..6))?;
     assert_eq!(second_link.frames().iter().filter(|(_, frame)| frame.len() == 42 + 73).count(), 5);
 
     host.run("ip route del 198.19.0.0/24")?;
-    bed.await_path(&far, |path| path == if plane == "socket" { "socket" } else { "fast" })?;
+    bed.await_path(&far.path, |path| path == if plane == "socket" { "socket" } else { "fast" })?;
     bed.unaided(|| relay(&talker, [&far], &burst(1, 6..10)))
 }
 
@@ -158,7 +158,7 @@ fn a_bounced_link_recovers(plane: Plane) -> Outcome {
     let bed = Bed::new(plane)?;
     let (alice, bob) = bed.alice_talks_to_bob()?;
     bed.network.gateway.run("ip link set gw0 down")?;
-    bed.await_path(&bob, |path| path == "unreachable")?;
+    bed.await_path(&bob.path, |path| path == "unreachable")?;
     bed.network.gateway.run("ip link set gw0 up")?;
     recovers(&bed, &alice, &bob)?;
 
@@ -181,7 +181,7 @@ fn unreachable_listeners_harm_nobody_and_recover(plane: Plane) -> Outcome {
     relay(&alice, [&bob], &burst(1, 0..500))?;
 
     let mut late = bed.join_with("late", json!({"media": "198.18.2.1:5004", "floor": null}))?;
-    bed.await_path(&late, |path| path == "unreachable")?;
+    bed.await_path(&late.path, |path| path == "unreachable")?;
     relay(&alice, [&bob], &burst(1, 500..510))?;
     bed.counts("sent/voice", 2 * 510)?;
 
@@ -208,14 +208,14 @@ fn routes_that_change_without_notice_are_followed(plane: Plane) -> Outcome {
         (bed.join("talker")?, bed.join_at(Network::routed(1), "c", "far", json!({}))?);
     talker.take_floor()?;
     gateway.run("ip nexthop add id 1 blackhole; ip route add 198.19.0.0/24 nhid 1")?;
-    bed.await_path(&far, |path| path == "unreachable")?;
+    bed.await_path(&far.path, |path| path == "unreachable")?;
     gateway.run("ip nexthop del id 1")?;
     recovers(&bed, &talker, &far)?;
 
     gateway.run("echo 1 > /proc/sys/net/ipv4/conf/gw0/ignore_routes_with_linkdown")?;
     let (host, carrier) = if plane == "dpdk" { (gateway, "gw0-port") } else { (clients, "cl0") };
     host.run(&format!("ip link set {carrier} down"))?;
-    bed.await_path(&far, |path| path == "unreachable")?;
+    bed.await_path(&far.path, |path| path == "unreachable")?;
     host.run(&format!("ip link set {carrier} up"))?;
     recovers(&bed, &talker, &far)
 }

@@ -2,8 +2,7 @@
 
 use std::mem::offset_of;
 
-use anyhow::Context;
-use aya::maps::{Array, Map, MapData, MapInfo};
+use aya::maps::{Array, Map};
 use floorcast_plan::tables::Link;
 use floorcast_rig::{Network, rtp};
 use serde_json::json;
@@ -60,10 +59,8 @@ fn the_programs_read_and_write_the_links_tag(plane: Plane) -> Outcome {
     let bed = Bed::new(plane)?;
     let (alice, _bob) = bed.alice_talks_to_bob()?;
     let _six = bed.join_at(Network::CLIENT6, "c", "six", json!({}))?;
-    let is_links = |id: &u32| MapInfo::from_id(*id).is_ok_and(|map| map.name() == b"LINKS");
-    let id = bed.gateway.maps()?.into_keys().find(is_links).context("no map of links")?;
     let mut links: Array<_, [u8; size_of::<Link>()]> =
-        Map::Array(MapData::from_id(id)?).try_into()?;
+        Map::Array(bed.gateway.map("LINKS")?).try_into()?;
     let mut link = links.get(&0, 0)?;
     link[offset_of!(Link, vlan)..][..4].copy_from_slice(&100_u32.to_ne_bytes());
     links.set(0, link, 0)?;

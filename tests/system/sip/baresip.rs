@@ -78,7 +78,7 @@ fn it_hears_the_talker_and_talks_with_the_key() -> Outcome {
     let invite = alice.invitation(&offer, &calling("patrol"));
     let accepted = alice.demand(&invite)?;
     hers.connect(&accepted)?;
-    alice.acknowledge(&accepted)?;
+    alice.confirm(&accepted)?;
     site.await_legs("group:patrol", 2)?;
     hers.take_floor()?;
     let heard = |bob: &Program| -> Result<Vec<u8>> {

@@ -75,7 +75,7 @@ fn a_pre_established_session_is_connected_and_disconnected() -> Outcome {
     obey(&his, |command| matches!(command, mcpc::Message::Connect(_)))?;
     let accepted = alice.final_response(&invite)?;
     hers.connect(&accepted)?;
-    let call = alice.acknowledge(&accepted)?;
+    let call = alice.confirm(&accepted)?;
     site.await_legs("group:fire", 2)?;
     hers.take_floor()?;
     relay(&hers, [&his], &burst(1, 0..10))?;
@@ -96,7 +96,7 @@ fn two_phones_talk_at_once_without_floor_control() -> Outcome {
     assert_eq!(offer.header("Content-Type"), Some("application/sdp"));
     bob.accept(&offer, &plain(&his)?)?;
     let answer = alice.final_response(&invite)?;
-    alice.acknowledge(&answer)?;
+    alice.confirm(&answer)?;
     for (member, message) in [(&mut hers, answer), (&mut his, offer)] {
         member.gateway_media = Content::of(&message)?.sdp.unwrap().media.rtp;
     }

@@ -71,7 +71,7 @@ fn it_follows_a_redirection_and_takes_that_nodes_bye() -> Outcome {
     let invite = bob.invitation(&offer, &calling("patrol"));
     let accepted = bob.demand(&invite)?;
     his.connect(&accepted)?;
-    bob.acknowledge(&accepted)?;
+    bob.confirm(&accepted)?;
     his.expect(Kind::Idle)?;
     his.take_floor()?;
     alice.prints("talking: sip:bob@test")?;

@@ -60,10 +60,7 @@ fn keys_are_exchanged_over_tls_and_over_nothing_else() -> Outcome {
     let for_alice = key_in(&accepted).unwrap();
     assert!(for_alice.tag == 7 && ![&for_bob.key, &key(1)].contains(&&for_alice.key));
     hers.connect(&accepted)?;
-    let mut call = alice.acknowledge(&accepted)?;
-    // The ACK has the floor told again, so it must be served before there is a talker.
-    let options = alice.request("OPTIONS", "mcptt");
-    alice.demand(&options)?;
+    let mut call = alice.confirm(&accepted)?;
     site.await_legs("group:fire", 3)?;
     let mut hers = Holder::new(hers, &key(1), &for_alice.key);
     let mut his = Holder::new(his, &key(2), &for_bob.key);
@@ -92,7 +89,7 @@ fn keys_are_exchanged_over_tls_and_over_nothing_else() -> Outcome {
     let (mut erin, media) = (secure("bob")?, site.media("e")?);
     let invite = erin.invitation(&keyed(&media, 1, 6)?, &Default::default());
     let accepted = erin.demand(&invite)?;
-    let mut session = erin.acknowledge(&accepted)?;
+    let mut session = erin.confirm(&accepted)?;
     let mut media = Holder::new(media, &key(6), &key_in(&accepted).unwrap().key);
     let refer = erin.request_in(&mut session, "REFER").with("Refer-To", "<sip:patrol@test>");
     erin.demand(&refer)?;

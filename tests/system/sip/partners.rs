@@ -116,7 +116,7 @@ fn a_call_spans_three_systems_and_outlives_their_restarts() -> Outcome {
     others.iter_mut().try_for_each(|(phone, media)| phone.answer(media).map(drop))?;
     let accepted = alice.final_response(&invite)?;
     hers.connect(&accepted)?;
-    alice.acknowledge(&accepted)?;
+    alice.confirm(&accepted)?;
 
     let [(_, bob), (_, carol), (dave_phone, dave)] = &mut others;
     let check = |middle: &System, south: &System| {
@@ -141,7 +141,7 @@ fn a_call_spans_three_systems_and_outlives_their_restarts() -> Outcome {
     dave_phone.answer(&mut his)?;
     let accepted = alice.final_response(&invite)?;
     hers.connect(&accepted)?;
-    let call = alice.acknowledge(&accepted)?;
+    let call = alice.confirm(&accepted)?;
     converse(&his, &[&hers])?;
     alice.hang_up(call)?;
     dave_phone.expect("BYE").map(drop)

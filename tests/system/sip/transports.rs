@@ -54,7 +54,7 @@ fn one_call_joins_udp_tcp_and_tls() -> Outcome {
     let carols = carol.answer(&mut third)?;
     let accepted = alice.final_response(&invite)?;
     hers.connect(&accepted)?;
-    let alices = alice.acknowledge(&accepted)?;
+    let alices = alice.confirm(&accepted)?;
     converse(&third, &[&hers, &his])?;
     carol.hang_up(carols)?;
     alice.hang_up(alices)?;
@@ -88,7 +88,7 @@ fn a_repeated_request_makes_one_leg_and_a_200_is_repeated_until_its_ack() -> Out
     for _ in 0..2 {
         assert_eq!(alice.final_response(&invite)?, accepted);
     }
-    let mut call = alice.acknowledge(&accepted)?;
+    let mut call = alice.confirm(&accepted)?;
     assert_eq!(site.gateway.get("/v1/status")?["legs"], 1);
 
     let bye = alice.request_in(&mut call, "BYE");
@@ -156,7 +156,7 @@ fn hold_stops_voice_until_it_is_lifted() -> Outcome {
         let media = Media { direction, ..his.terms()? };
         let again = bob.request_in(&mut call, "INVITE").containing([sdp(&media)]);
         let accepted = bob.demand(&again)?;
-        bob.acknowledge(&accepted).map(|_| accepted)
+        bob.confirm(&accepted).map(|_| accepted)
     };
     let held = Content::of(&offer(Direction::SendOnly)?)?.sdp.unwrap().media;
     assert_eq!(held.direction, Direction::RecvOnly);

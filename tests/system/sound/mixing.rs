@@ -186,7 +186,7 @@ fn a_g711_phone_joins_an_amr_wb_group() -> Outcome {
     let offer = Media::new(line.media.local_addr()?, vec![Format::new(0, "PCMU", 8000)]);
     let invite = desk.invitation(&offer, &calling("patrol"));
     let accepted = desk.demand(&invite)?;
-    desk.acknowledge(&accepted)?;
+    desk.confirm(&accepted)?;
     let answer = Content::of(&accepted)?.sdp.unwrap().media;
     assert_eq!(answer.formats, offer.formats);
     line.gateway_media = answer.rtp;

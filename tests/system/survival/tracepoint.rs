@@ -1,7 +1,7 @@
 //! XDP on a kernel that does not run its tracing program.
 
 use anyhow::Context;
-use aya::maps::{Map, MapData, MapInfo, PerCpuArray};
+use aya::maps::{Map, PerCpuArray};
 use floorcast_plan::Counter;
 use floorcast_rig::eventually;
 use nix::sys::signal::SIGKILL;
@@ -26,10 +26,8 @@ fn copies_that_the_kernel_does_not_report_leave_once_and_are_counted(plane: Plan
     site.restart(SIGKILL)?;
     let old = site.inherited().context("no pins were found")?;
     eventually("the earlier programs are gone", || Ok((!old.exists()).then_some(())))?;
-    let is_counters = |id: &u32| MapInfo::from_id(*id).is_ok_and(|map| map.name() == b"COUNTERS");
-    let id = site.gateway.maps()?.into_keys().find(is_counters).context("no counters")?;
     let counters: PerCpuArray<_, [u64; Counter::COUNT]> =
-        Map::PerCpuArray(MapData::from_id(id)?).try_into()?;
+        Map::PerCpuArray(site.gateway.map("COUNTERS")?).try_into()?;
 
     // With the daemon gone, its pin alone keeps the program on the tracepoint.
     site.stop(SIGKILL)?;

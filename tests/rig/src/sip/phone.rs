@@ -157,7 +157,7 @@ impl Phone {
         let invite = self.invitation(&member.terms()?, info);
         let accepted = self.demand(&invite)?;
         member.connect(&accepted)?;
-        self.acknowledge(&accepted)
+        self.confirm(&accepted)
     }
 
     /// Sends the ACK of a 200.
@@ -165,6 +165,13 @@ impl Phone {
         let mut call = Call::of(accepted, accepted, true)?;
         let ack = self.request_in(&mut call, "ACK");
         self.wire.send(&ack).map(|()| call)
+    }
+
+    /// The same, and waits until it is served. The ACK has the floor told again, so a request that
+    /// overtook it would be granted twice.
+    pub fn confirm(&mut self, accepted: &Message) -> anyhow::Result<Call> {
+        let (call, behind) = (self.acknowledge(accepted)?, self.request("OPTIONS", "mcptt"));
+        self.ask(&behind).map(|_| call)
     }
 
     /// Sends the 200 to an INVITE.

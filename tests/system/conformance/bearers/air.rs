@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 
 use anyhow::{Context, Result, bail, ensure};
 use etherparse::{SlicedPacket, TransportSlice};
-use floorcast_rig::{Member, eventually};
+use floorcast_rig::Member;
 use floorcast_wire::floor::{self, Kind};
 use serde_json::{Value, json};
 
@@ -48,15 +48,7 @@ impl Air {
         });
         let air = Self { path: format!("/v1/calls/c/bearers/{name}"), spec, group, sockets };
         bed.gateway.put(&air.path, &air.spec)?;
-        air.await_path(bed, |path| path != "resolving")?;
-        Ok(air)
-    }
-
-    pub fn await_path(&self, bed: &Bed, is_wanted: impl Fn(&str) -> bool) -> Outcome {
-        eventually("a bearer has the expected path", || {
-            let view = bed.gateway.get(&self.path)?;
-            Ok(is_wanted(view["path"].as_str().context("no path")?).then_some(()))
-        })
+        bed.await_next_hop(&air.path).map(|()| air)
     }
 
     /// The next payload for a port of the group. A tunnel's packets for other ports are dropped.

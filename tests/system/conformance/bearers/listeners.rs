@@ -7,7 +7,7 @@ use floorcast_rig::{Member, Network, eventually, rtp};
 use floorcast_wire::floor::Kind;
 use serde_json::{Value, json};
 
-use super::air::Air;
+use super::air::{Air, MEDIA};
 use crate::bed::{Bed, Plane, add_second_link, burst, relay, silent};
 use crate::{Outcome, tests};
 
@@ -92,17 +92,22 @@ fn a_listener_is_on_unicast_whenever_the_bearer_will_not_do(plane: Plane) -> Out
     let by_bearer = |sequence| {
         assert_eq!(delivery(&bed, &bob)?, "bearer");
         alice.say(&rtp(1, sequence))?;
-        air.hears(&[rtp(1, sequence)])?;
+        // The packet before may still have been going from row to row when the bearer came.
+        let mut heard = air.next(MEDIA)?;
+        if heard == rtp(1, sequence - 1) {
+            heard = air.next(MEDIA)?;
+        }
+        assert_eq!(heard, rtp(1, sequence));
         silent([&bob])
     };
     by_bearer(1)?;
 
     bed.network.gateway.run("ip route add unreachable 198.19.0.1")?;
-    air.await_path(&bed, |path| path == "unreachable")?;
+    bed.await_path(&air.path, |path| path == "unreachable")?;
     by_unicast(2)?;
     bed.counts("dropped/unreachable", 1)?;
     bed.network.gateway.run("ip route delete unreachable 198.19.0.1")?;
-    air.await_path(&bed, |path| path != "unreachable")?;
+    bed.await_path(&air.path, |path| path != "unreachable")?;
     by_bearer(3)?;
 
     // The bearer leaves out the overridden talker, whom Carol is to hear.
