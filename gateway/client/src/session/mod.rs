@@ -24,6 +24,9 @@ use crate::Options;
 use crate::participant::{Output, Participant, State};
 use crate::voice::{self, Voice};
 
+/// Voice travels apart from signalling, so a talker that left at once could cut its own last words.
+const LINGER: Duration = Duration::from_millis(200);
+
 enum Signalling {
     Api(Membership),
     Sip(Box<Dialled>),
@@ -97,7 +100,7 @@ impl Session {
         }
         let mut press_at =
             options.press_after.filter(|_| !options.wait).map(|delay| self.started + delay);
-        let leave_at = options.leave_after.map(|delay| self.started + delay);
+        let mut leave_at = options.leave_after.map(|delay| self.started + delay);
         loop {
             let next_packet = self.playing.map(|(began, next)| began + self.voice[next].0);
             let renew_at = self.dialled().map(|dialled| dialled.renew_at);
@@ -168,7 +171,7 @@ impl Session {
                 && self.participant.state() == State::Listening
             {
                 ensure!(self.sent > 0, "the floor was not granted");
-                return Ok(());
+                leave_at = Some(now + LINGER);
             }
         }
     }
