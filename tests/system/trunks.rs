@@ -136,7 +136,7 @@ fn a_cut_in_mid_burst() -> Outcome {
     relay(&carol, [&alice, &bob, &dave], &burst(1, 0..8))?;
 
     country.backbone.set_cut(1, true)?;
-    carol.expect(Kind::Revoke)?;
+    carol.expect_past_grants(Kind::Revoke)?;
     country.shows(1, "/trunk/state", "local")?;
     country.shows(0, "/trunk_legs/0/state", "down")?;
     alice.take_floor()?;

@@ -49,7 +49,7 @@ impl Scenario {
 
     fn send(self, method: &str, branch: &str, rest: &str) -> Self {
         let to = if self.is_in_dialog { "[$remote]" } else { " <sip:900@[remote_ip]>" };
-        let (cseq, repeat) = (self.cseq, if method == "ACK" { "" } else { r#" retrans="500""# });
+        let (cseq, repeat) = (self.cseq, if method == "ACK" { "" } else { r#" retrans="5000""# });
         self.step(&format!(
             "<send{repeat}><![CDATA[
 {method} sip:900@[remote_ip]:[remote_port] SIP/2.0

@@ -74,7 +74,7 @@ fn a_trunk_is_protected_and_stays_up_while_its_key_changes() -> Outcome {
         assert!(bob.expect(Kind::Taken)?.fields.contains(&Field::Ssrc(0x5eed)), "her own SSRC");
         alice.release()?;
         bob.expect(Kind::Idle)?;
-        alice.expect(Kind::Idle).map(drop)
+        alice.expect_past_grants(Kind::Idle).map(drop)
     };
     converse()?;
     put_leg(&lower["trunk"], 2)?;

@@ -7,6 +7,7 @@ use anyhow::Result;
 use floorcast_rig::sip::{Phone, Wire, calling, id};
 use floorcast_rig::{Gateway, Member, Namespace, Network, eventually};
 use floorcast_sip::body::Info;
+use floorcast_wire::floor::Kind;
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
@@ -123,6 +124,7 @@ fn a_call_spans_three_systems_and_outlives_their_restarts() -> Outcome {
         middle.await_trunk()?;
         south.await_trunk()?;
         converse(carol, &[&hers, bob, dave])?;
+        carol.expect_past_grants(Kind::Idle)?;
         converse(&hers, &[bob, carol, dave])?;
         // Three listeners are behind one leg, and each has had each packet once.
         assert_eq!(north.gateway.get("/v1/calls/group:fire")?["leg_count"], 2);

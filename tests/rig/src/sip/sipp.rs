@@ -7,6 +7,8 @@ use floorcast_sip::Message;
 
 use crate::{Member, Namespace, Program};
 
+// The scenarios repeat a message only after 5 s. Nothing is lost here, and a second answer would
+// end them as unexpected.
 const ENROL: &str = include_str!("scenarios/enrol.xml");
 const CALL: &str = include_str!("scenarios/call.xml");
 const ANSWER: &str = include_str!("scenarios/answer.xml");

@@ -6,7 +6,7 @@
       <ereg regexp=".*" search_in="hdr" header="From:" assign_to="remote"/>
     </action>
   </recv>
-  <send retrans="500"><![CDATA[
+  <send retrans="5000"><![CDATA[
     SIP/2.0 200 OK
     [last_Via:]
     [last_Record-Route:]
@@ -31,7 +31,7 @@
 
   <recv request="BYE" optional="true" next="released"/>
   <recv request="OPTIONS"/>
-  <send retrans="500"><![CDATA[
+  <send retrans="5000"><![CDATA[
     BYE [next_url] SIP/2.0
     Via: SIP/2.0/[transport] [local_ip]:[local_port];branch=[branch]
     Max-Forwards: 70

@@ -1,6 +1,6 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <scenario name="Call, and stay until cued or hung up on">
-  <send retrans="500"><![CDATA[
+  <send retrans="5000"><![CDATA[
     INVITE sip:mcptt@test SIP/2.0
     Via: SIP/2.0/[transport] [local_ip]:[local_port];branch=[branch]
     Max-Forwards: 70
@@ -60,7 +60,7 @@
 
   <recv request="BYE" optional="true" next="released"/>
   <recv request="OPTIONS"/>
-  <send retrans="500"><![CDATA[
+  <send retrans="5000"><![CDATA[
     BYE [next_url] SIP/2.0
     Via: SIP/2.0/[transport] [local_ip]:[local_port];branch=[branch]
     Max-Forwards: 70

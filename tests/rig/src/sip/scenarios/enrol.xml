@@ -1,6 +1,6 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <scenario name="Register and affiliate">
-  <send retrans="500"><![CDATA[
+  <send retrans="5000"><![CDATA[
     REGISTER sip:test SIP/2.0
     Via: SIP/2.0/[transport] [local_ip]:[local_port];branch=[branch]
     Max-Forwards: 70
@@ -14,7 +14,7 @@
   ]]></send>
   <recv response="200"/>
 
-  <send retrans="500"><![CDATA[
+  <send retrans="5000"><![CDATA[
     PUBLISH sip:mcptt@test SIP/2.0
     Via: SIP/2.0/[transport] [local_ip]:[local_port];branch=[branch]
     Max-Forwards: 70
