@@ -132,6 +132,10 @@ fn grants(tap: &Tap, node: u8) -> Vec<Duration> {
 fn a_node_that_is_cut_off_stops_granting_before_its_successor_starts() -> Outcome {
     let lan = three_nodes()?;
     let (call, contested) = (lan.call_at(0)?, lan.call_at(0)?);
+    // The successor may inherit a talker whose release it never gets.
+    let brief =
+        json!({"group": "sip:group@test", "max_floor_rate": 10_000, "floor": {"t1_ms": 200}});
+    lan.nodes[0].gateway.put(&format!("/v1/calls/{contested}"), &brief)?;
     let [alice, bob] = ["alice", "bob"].map(|name| lan.join(0, &call, name, json!({})).unwrap());
     alice.expect(Kind::Idle)?;
     alice.take_floor()?;

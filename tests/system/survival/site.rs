@@ -103,8 +103,9 @@ impl Drop for Site {
     }
 }
 
-/// Has `talker` talk all through `work`, and checks that each listener then has every packet once.
-/// A listener's numbers may be its own, but have no gap. Returns how many packets there were.
+/// Has `talker` talk all through `work` and a little longer, and checks that each listener then has
+/// every packet once. A listener's numbers may be its own, but have no gap. Returns how many
+/// packets there were.
 pub fn without_loss(
     talker: &Member,
     listeners: &[&Member],
@@ -122,8 +123,9 @@ pub fn without_loss(
     };
     let said = std::thread::scope(|scope| {
         let talking = scope.spawn(|| {
-            let mut said = 0;
-            for sequence in (0..u16::MAX).take_while(|_| !is_over.load(Ordering::SeqCst)) {
+            let (mut said, mut beyond) = (0, 0..5);
+            let goes_on = |_: &u16| !is_over.load(Ordering::SeqCst) || beyond.next().is_some();
+            for sequence in (0..u16::MAX).take_while(goes_on) {
                 talker.say(&rtp(1, sequence))?;
                 said += 1;
                 collect()?;
@@ -133,7 +135,6 @@ pub fn without_loss(
             anyhow::Ok(said)
         });
         let outcome = work();
-        std::thread::sleep(Duration::from_millis(20));
         is_over.store(true, Ordering::SeqCst);
         outcome.and(talking.join().unwrap())
     })?;
