@@ -89,16 +89,17 @@ impl Member {
 
     /// Waits for a message of this kind. Only Floor Idle and Floor Taken may come before it.
     pub fn expect(&self, kind: Kind) -> anyhow::Result<Message> {
-        self.expect_past(&[Kind::Idle, Kind::Taken], kind)
+        self.expect_past(&[], kind)
     }
 
     /// The same for a talker behind a trunk. A request that is unanswered at a heartbeat is
     /// repeated there, and so granted again.
     pub fn expect_past_grants(&self, kind: Kind) -> anyhow::Result<Message> {
-        self.expect_past(&[Kind::Idle, Kind::Taken, Kind::Granted], kind)
+        self.expect_past(&[Kind::Granted], kind)
     }
 
-    fn expect_past(&self, skipped: &[Kind], kind: Kind) -> anyhow::Result<Message> {
+    /// Waits for a message of this kind, before which those of `skipped` may come as well.
+    pub fn expect_past(&self, skipped: &[Kind], kind: Kind) -> anyhow::Result<Message> {
         loop {
             let datagram = receive(&self.floor, self.gateway_floor)
                 .with_context(|| format!("{} got no {}", self.path, kind.name()))?;
@@ -107,7 +108,7 @@ impl Member {
                 return Ok(message);
             }
             ensure!(
-                skipped.contains(&message.kind),
+                matches!(message.kind, Kind::Idle | Kind::Taken) || skipped.contains(&message.kind),
                 "{} expected {} and got {message:?}",
                 self.path,
                 kind.name()

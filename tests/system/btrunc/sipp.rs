@@ -167,7 +167,8 @@ fn a_member_is_refused_queued_granted_and_released_by_a_controlling_core() -> Ou
     far.cue(&accepted)?;
     far.finish()?;
     member.press()?;
-    assert_eq!(member.expect(Kind::Deny)?.cause(), Some(6));
+    // Its last packet is told off, unless it came within the tail of its burst.
+    assert_eq!(member.expect_past(&[Kind::Revoke], Kind::Deny)?.cause(), Some(6));
     Ok(())
 }
 
