@@ -96,7 +96,8 @@ fn each_has_exactly(listeners: &[UdpSocket], packets: &[Vec<u8>]) -> Outcome {
 }
 
 /// Runs a test that fills the driver's ring. XDP cannot make a refused copy again if the kernel
-/// does not report it, so a loss among unconfirmed copies is repeated, twice at most.
+/// does not report it, so an attempt that loses a packet while copies went unconfirmed is repeated,
+/// twice at most.
 fn with_a_full_ring(
     plane: Plane,
     calls: &[String],
@@ -296,7 +297,7 @@ fn a_jammed_lane_spills_and_does_not_hold_up_a_grant(plane: Plane) -> Outcome {
     bed.network.gateway.run("tc qdisc add dev gw0 root tbf rate 1mbit burst 2000 limit 2000")?;
     let say = |count| burst(1, 0..count).iter().try_for_each(|packet| talker.say(packet));
     let by_socket = || bed.gateway.count(Some("socket"), "sent/floor");
-    // A jam clears itself in two seconds, which a busy host may let pass. A grant that takes the
+    // A jam clears itself within seconds, which a busy host may let pass. A grant that takes the
     // lane comes when that is empty, so these rounds never fill it.
     eventually("a grant has gone around the lane", || {
         // The answer also shows that Floor Taken is ahead of the voice; no grant may overtake that.
