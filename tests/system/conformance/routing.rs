@@ -1,6 +1,7 @@
 //! Addresses, interfaces, routes and neighbours.
 
 use std::net::IpAddr;
+use std::ops::Range;
 
 use floorcast_rig::{Member, Network, eventually, rtp};
 use serde_json::json;
@@ -35,9 +36,13 @@ fn recovers(bed: &Bed, talker: &Member, listener: &Member) -> Outcome {
     bed.await_path(&listener.path, |path| path == "fast" || path == "socket")?;
     talker.say(&rtp(1, 1))?;
     while listener.hear()? != rtp(1, 1) {}
-    for packet in burst(1, 2..20) {
+    relay_past_probes(talker, listener, 2..20)
+}
+
+/// What [`recovers`] said while the next hop was unresolved may be sent at any later time.
+fn relay_past_probes(talker: &Member, listener: &Member, sequences: Range<u16>) -> Outcome {
+    for packet in burst(1, sequences) {
         talker.say(&packet)?;
-        // The host may only now send what it held while the next hop was unresolved.
         let mut heard = std::iter::repeat_with(|| listener.hear());
         let heard = heard.find(|own| !own.as_ref().is_ok_and(|own| *own == rtp(1, 0)));
         assert_eq!(heard.transpose()?, Some(packet));
@@ -127,7 +132,7 @@ fn a_changed_mac_address_is_followed(plane: Plane) -> Outcome {
     bed.network.gateway.run("ip link set gw0 address 2:0:0:0:0:11")?;
     bed.network.clients.run("ip neighbour flush dev cl0")?;
     recovers(&bed, &talker, &quiet)?;
-    bed.unaided(|| relay(&talker, [&quiet], &burst(1, 20..25)))
+    bed.unaided(|| relay_past_probes(&talker, &quiet, 20..25))
 }
 
 fn a_changed_route_is_followed(plane: Plane) -> Outcome {
@@ -164,7 +169,7 @@ fn a_bounced_link_recovers(plane: Plane) -> Outcome {
 
     bed.network.clients.run("ip link set cl0 down; sleep 0.2; ip link set cl0 up")?;
     recovers(&bed, &alice, &bob)?;
-    bed.unaided(|| relay(&alice, [&bob], &burst(1, 20..25)))
+    bed.unaided(|| relay_past_probes(&alice, &bob, 20..25))
 }
 
 fn unreachable_listeners_harm_nobody_and_recover(plane: Plane) -> Outcome {
