@@ -1,5 +1,6 @@
 //! Each leg's session with the PCRF.
 
+use anyhow::Context;
 use floorcast_bmsc::{Pcrf, Presence};
 use floorcast_rig::{Member, Namespace};
 use nix::sys::signal::Signal;
@@ -14,10 +15,14 @@ tests! {
     a_killed_daemon_keeps_its_sessions,
 }
 
+/// `wanted` is in rising order. That of the sessions' ids, as text, depends on the clock.
 pub fn await_priorities(pcrf: &Pcrf, wanted: &[u32]) -> Outcome {
     until(&format!("the sessions have the priorities {wanted:?}"), || {
-        Ok(pcrf.sessions().iter().map(|own| &own.priority).eq(wanted))
+        let mut priorities: Vec<_> = pcrf.sessions().iter().map(|own| own.priority).collect();
+        priorities.sort_unstable();
+        Ok(priorities == wanted)
     })
+    .with_context(|| format!("{:?}", pcrf.sessions()))
 }
 
 fn a_session_follows_its_leg_and_no_call_waits_for_it() -> Outcome {
