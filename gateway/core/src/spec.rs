@@ -144,6 +144,33 @@ pub struct LegSpec {
     /// Whether it stands for the users of another gateway.
     #[serde(default)]
     pub trunk: Trunking,
+    /// Which floor messages and fields it can read.
+    #[serde(default, skip_serializing_if = "FloorProfile::is_auto")]
+    pub floor_profile: FloorProfile,
+    /// The SSRC that it says its voice will have.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ssrc: Option<u32>,
+}
+
+/// Which floor messages and fields a client can read.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum FloorProfile {
+    /// `current`, until the client shows that it is of Release 13.
+    #[default]
+    Auto,
+    /// Only what a client of Release 13 accepts.
+    #[serde(rename = "release_13")]
+    Release13,
+    /// All of them.
+    Current,
+}
+
+impl FloorProfile {
+    /// Whether the choice is left to the gateway.
+    pub fn is_auto(&self) -> bool {
+        *self == Self::Auto
+    }
 }
 
 /// Which source addresses may take the place of a leg's signalled ones.
@@ -191,6 +218,7 @@ impl LegSpec {
             dispatcher: self.dispatcher,
             hears: self.hears,
             trunk: self.trunk,
+            ssrc: self.ssrc,
         }
     }
 

@@ -97,10 +97,8 @@ impl<P: Plane> Exchange<P> {
             self.board.put_call(&to, CallSpec::new(nobody), self.now)?;
         }
         let from = self.seat_of(id).map(|(from, _)| from).filter(|from| *from != to);
-        let outcome = match &from {
-            Some(from) => self.board.move_leg((from.as_str(), to.as_str()), &leg, spec, self.now),
-            None => self.board.put_leg(to.as_str(), &leg, spec, self.now).map(drop),
-        };
+        let calls = (from.as_ref().map(Name::as_str), to.as_str());
+        let outcome = self.board.put_session_leg(calls, &leg, spec, self.now);
         self.close_lobby_if_empty();
         outcome?;
         if to == lobby() {

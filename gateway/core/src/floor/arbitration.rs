@@ -62,20 +62,25 @@ impl Floor {
         }
     }
 
-    /// At the leg's highest priority, but short of one that would override.
-    pub(super) fn request_implicitly(&mut self, leg: LegId, now: Time) {
+    /// At the leg's highest priority, but at the normal level short of one that would override.
+    pub(super) fn request_implicitly(&mut self, leg: LegId, level: Level, now: Time) {
         let (profile, policy) = (&self.members[&leg].profile, &self.policy);
         let claims = self.talkers.len() + self.remote().len() + self.queue.len();
         let is_free = claims < policy.slots();
         let can_wait =
             profile.may_queue(policy) && self.queue.len() < policy.queue_depth.get() as usize;
-        if profile.may_talk(policy) && (is_free || can_wait) {
-            let harmless =
-                self.rank_to_beat().filter(|_| !is_free).and_then(|held| policy.withstands(held));
-            // A relay knows neither the talker's priority nor the rules.
-            let harmless = (self.relays() && !is_free).then(Rank::default).or(harmless);
-            let rank = Rank { level: Level::Normal, ..profile.ceiling }
-                .min(harmless.unwrap_or(Rank::HIGHEST));
+        let mut rank = Rank { level, priority: u8::MAX }.capped(profile.ceiling);
+        let mut may_override = false;
+        // A relay knows neither the talker's priority nor the rules.
+        if rank.level > Level::Normal {
+            may_override = self.relays() || self.overrides_a_talker(rank);
+        } else if !is_free && self.relays() {
+            rank = Rank::default();
+        } else if !is_free {
+            let harmless = self.rank_to_beat().and_then(|held| policy.withstands(held));
+            rank = rank.min(harmless.unwrap_or(Rank::HIGHEST));
+        }
+        if profile.may_talk(policy) && (is_free || can_wait || may_override) {
             let request = Request { leg, rank, ssrc: None, track: None, since: now };
             self.queue.insert(Waiting { request, accepted: false, told: None });
         }
@@ -168,18 +173,22 @@ impl Floor {
         self.rank_to_beat().is_some_and(|held| self.policy.overrides(waiting.request.rank, held))
     }
 
-    /// A request that overrides any talker waits for a slot that is coming free, queueing or not.
-    /// Any other needs queueing, and if it is new, room.
-    fn deny_those_who_cannot_wait(&mut self) {
+    /// Whether it overrides any talker, even one who is stopping; in a dual floor, both.
+    pub(super) fn overrides_a_talker(&self, rank: Rank) -> bool {
         let weakest = match self.policy.overriding {
             Override::Dual => self.rank_to_beat(),
             _ => self.talkers().map(|talker| talker.rank).min(),
         };
+        weakest.is_some_and(|held| self.policy.overrides(rank, held))
+    }
+
+    /// A request that overrides any talker waits for a slot that is coming free, queueing or not.
+    /// Any other needs queueing, and if it is new, room.
+    fn deny_those_who_cannot_wait(&mut self) {
         let is_full = self.queue.len() > self.policy.queue_depth.get() as usize;
         let verdict = |(place, waiting): (usize, &Waiting)| {
             let Request { leg, rank, .. } = waiting.request;
-            let overrides = weakest.is_some_and(|held| self.policy.overrides(rank, held));
-            if overrides && place < self.slots_coming_free() {
+            if self.overrides_a_talker(rank) && place < self.slots_coming_free() {
                 None
             } else if !self.members[&leg].profile.may_queue(&self.policy) {
                 Some((leg, DenyCause::FLOOR_TAKEN))

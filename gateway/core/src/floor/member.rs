@@ -3,7 +3,8 @@
 use floorcast_wire::floor::{DenyCause, RevokeCause};
 
 use super::burst::Phase;
-use super::{Floor, Hears, Policy, Rank, Timer};
+use super::sources::Source;
+use super::{Floor, Hears, Level, Policy, Rank, Timer};
 use crate::event::{Dequeued, Ending, Happening};
 use crate::plane::{Order, Recipients, Refusal, Standing};
 use crate::trunk::Trunking;
@@ -31,6 +32,8 @@ pub struct Profile {
     pub hears: Option<Hears>,
     /// Whether it stands for the users of another gateway.
     pub trunk: Trunking,
+    /// The SSRC that it says its voice will have.
+    pub ssrc: Option<u32>,
 }
 
 impl Profile {
@@ -46,6 +49,7 @@ impl Profile {
             dispatcher: false,
             hears: None,
             trunk: Trunking::Off,
+            ssrc: None,
         }
     }
 
@@ -67,6 +71,13 @@ pub(super) struct Member {
     pub(super) profile: Profile,
     /// It was told to stop sending and has not said that it did.
     pub(super) revocation: Option<Revocation>,
+    pub(super) source: Source,
+}
+
+impl Member {
+    pub(super) fn new(profile: Profile) -> Self {
+        Self { profile, revocation: None, source: Source::default() }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -81,18 +92,28 @@ impl Floor {
     /// With `implicit_request`, a newcomer also asks for the floor at its highest priority. That
     /// request never overrides a talker and is never denied (6.3.5.2).
     pub fn handle_join(&mut self, leg: LegId, profile: Profile, implicit_request: bool, now: Time) {
-        let (was_shut_out, is_new) = match self.members.get_mut(&leg) {
-            Some(member) => (std::mem::replace(&mut member.profile, profile).shut_out, false),
+        self.join(leg, profile, implicit_request.then_some(Level::Normal), now);
+    }
+
+    /// The same, with the level of the implicit request. One above the normal level may override.
+    pub(crate) fn join(&mut self, leg: LegId, profile: Profile, asks: Option<Level>, now: Time) {
+        let declared = profile.ssrc;
+        let before = match self.members.get_mut(&leg) {
+            Some(member) => Some(std::mem::replace(&mut member.profile, profile)),
             None => {
-                self.members.insert(leg, Member { profile, revocation: None });
+                self.members.insert(leg, Member::new(profile));
                 self.report(leg, Happening::Joined);
-                (true, true)
+                None
             }
         };
+        let was_shut_out = before.as_ref().is_none_or(|before| before.shut_out);
+        if before.as_ref().and_then(|before| before.ssrc) != declared {
+            self.agree_on_ssrc(leg);
+        }
         self.review_trunk(leg, now);
         self.reconcile(leg, now);
-        if is_new && implicit_request {
-            self.request_implicitly(leg, now);
+        if let Some(level) = asks.filter(|_| before.is_none()) {
+            self.request_implicitly(leg, level, now);
         }
         let sequence = self.sequence;
         self.settle(now);
@@ -114,6 +135,7 @@ impl Floor {
         for timer in [Timer::Tail(leg), Timer::RevokeRepeat(leg), Timer::RetryAfter(leg)] {
             self.timers.stop(timer);
         }
+        self.free_ssrc(leg);
         self.members.remove(&leg);
         self.paused.remove(&leg);
         self.last_talker.take_if(|last| *last == leg);

@@ -14,6 +14,7 @@ mod queue;
 mod rank;
 mod relay;
 mod snapshot;
+mod sources;
 #[cfg(test)]
 mod tests;
 mod timer;
@@ -51,6 +52,8 @@ pub struct Floor {
     policy: Policy,
     ssrc: u32,
     members: BTreeMap<LegId, Member>,
+    /// The SSRCs that members have been given for their voices.
+    agreed_ssrcs: BTreeSet<u32>,
     /// The members that asked for their unicast voice to stop.
     paused: BTreeSet<LegId>,
     /// Earliest first.
@@ -109,6 +112,7 @@ impl Floor {
             policy,
             ssrc,
             members: BTreeMap::new(),
+            agreed_ssrcs: BTreeSet::new(),
             paused: BTreeSet::new(),
             talkers: Vec::new(),
             tails: Vec::new(),

@@ -223,7 +223,8 @@ impl Floor {
 
     /// Adds a member that was there before a restart, with no message and no event.
     pub fn rejoin(&mut self, leg: LegId, profile: Profile) {
-        self.members.insert(leg, Member { profile, revocation: None });
+        self.members.insert(leg, Member::new(profile));
+        self.agree_on_ssrc(leg);
         self.rejoin_trunk(leg);
         self.publish_standing(leg);
     }

@@ -24,7 +24,7 @@ pub use self::stored::{Epoch, Unrestored};
 pub use self::voices::Voice;
 use crate::bearer::Notice;
 use crate::event::{Event, Happening};
-use crate::floor::{Floor, Output, Snapshot};
+use crate::floor::{Floor, Level, Output, Snapshot};
 use crate::plane::{Order, Placement, Plane, Recipients};
 use crate::spec::{CallSpec, LegSpec, PayloadTypes};
 use crate::trunk::TrunkMessage;
@@ -221,6 +221,34 @@ impl<P: Plane> Switchboard<P> {
         spec: LegSpec,
         now: Time,
     ) -> Result<Put, Error> {
+        self.place_leg(call, name, spec, Level::Normal, now)
+    }
+
+    /// Puts a session's leg in a call, or moves it there `from` another. Its implicit request is
+    /// made at its `level`, so in an emergency it overrides (TS 24.380, 14.3.5).
+    pub(crate) fn put_session_leg(
+        &mut self,
+        (from, to): (Option<&str>, &str),
+        name: &Name,
+        spec: LegSpec,
+        now: Time,
+    ) -> Result<(), Error> {
+        let level = spec.level;
+        match from {
+            Some(from) => self.transfer_leg((from, to), name, spec, level, now),
+            None => self.place_leg(to, name, spec, level, now).map(drop),
+        }
+    }
+
+    /// `level` is that of its implicit request, here and below.
+    fn place_leg(
+        &mut self,
+        call: &str,
+        name: &Name,
+        spec: LegSpec,
+        level: Level,
+        now: Time,
+    ) -> Result<Put, Error> {
         let call = self.call_id(call)?;
         spec.check(&self.calls[&call].spec)?;
         self.check_trunk_leg(&spec)?;
@@ -240,7 +268,7 @@ impl<P: Plane> Switchboard<P> {
             _ => {}
         }
         let id = existing.unwrap_or_else(|| LegId(self.next_id()));
-        self.seat(call, id, name, spec, now)?;
+        self.seat(call, id, name, spec, level, now)?;
         Ok(existing.map_or(Put::Created, |_| Put::Replaced))
     }
 
@@ -253,6 +281,17 @@ impl<P: Plane> Switchboard<P> {
         spec: LegSpec,
         now: Time,
     ) -> Result<(), Error> {
+        self.transfer_leg((from, to), name, spec, Level::Normal, now)
+    }
+
+    fn transfer_leg(
+        &mut self,
+        (from, to): (&str, &str),
+        name: &Name,
+        spec: LegSpec,
+        level: Level,
+        now: Time,
+    ) -> Result<(), Error> {
         let ((from, id), to) = (self.leg_id(from, name.as_str())?, self.call_id(to)?);
         spec.check(&self.calls[&to].spec)?;
         self.check_trunk_leg(&spec)?;
@@ -260,7 +299,7 @@ impl<P: Plane> Switchboard<P> {
             return Err(Error::Conflict(format!("there is a leg `{name}` there already")));
         }
         self.unseat(from, id, now);
-        self.seat(to, id, name, spec, now).inspect_err(|_| self.plane.remove_leg(id))
+        self.seat(to, id, name, spec, level, now).inspect_err(|_| self.plane.remove_leg(id))
     }
 
     /// Takes a leg out of its call.
@@ -277,6 +316,7 @@ impl<P: Plane> Switchboard<P> {
         id: LegId,
         name: &Name,
         spec: LegSpec,
+        level: Level,
         now: Time,
     ) -> Result<(), Error> {
         self.plane.put_leg(call, id, &spec)?;
@@ -289,7 +329,7 @@ impl<P: Plane> Switchboard<P> {
         let was_away = before.is_none_or(|leg| leg.spec.on_hold());
         self.stopwatch.note_entry(was_away && !spec.on_hold(), &self.calls[&call].floor);
         let presses = before.map(|leg| leg.presses).unwrap_or_default();
-        let (profile, implicit_request) = (self.profile_of(&spec), spec.implicit_request);
+        let (profile, asks) = (self.profile_of(&spec), spec.implicit_request.then_some(level));
         self.legs.insert(
             id,
             Leg { name: name.clone(), call, spec, reception: None, presses, asked: None },
@@ -297,7 +337,7 @@ impl<P: Plane> Switchboard<P> {
         self.calls.entry(call).and_modify(|call| _ = call.legs.insert(name.clone(), id));
         self.note_leg(id);
         self.drive(call, now, |floor, _| {
-            floor.handle_join(id, profile, implicit_request, now);
+            floor.join(id, profile, asks, now);
             if has_moved {
                 floor.handle_moved(id);
             }

@@ -25,6 +25,12 @@ impl<P: Plane> Switchboard<P> {
         self.call_id(call)
     }
 
+    /// The SSRC that a grant to a leg names: its `ssrc` unless that is in use, or else one of ours.
+    pub fn voice_ssrc(&self, call: &str, leg: &str) -> Option<u32> {
+        let (call, leg) = self.leg_id(call, leg).ok()?;
+        self.calls[&call].floor.voice_ssrc(leg)
+    }
+
     /// The voice of whoever an event names.
     pub fn voice_of(&self, event: &Event) -> Option<Voice> {
         let call = &self.calls[self.names.get(event.call.as_str())?];

@@ -93,9 +93,17 @@ impl Floor {
     pub(super) fn seat_guest(&mut self, guest: LegId, user: Uri) {
         let Guest { trunk, track, .. } = &self.guests[&guest];
         let of_trunk = self.members[trunk].profile.clone();
-        let profile = Profile { user, queueing: track.queueing, trunk: Trunking::Off, ..of_trunk };
-        let revocation = self.members.get(&guest).and_then(|member| member.revocation);
-        self.members.insert(guest, Member { profile, revocation });
+        let profile = Profile {
+            user,
+            queueing: track.queueing,
+            trunk: Trunking::Off,
+            ssrc: None,
+            ..of_trunk
+        };
+        match self.members.get_mut(&guest) {
+            Some(member) => member.profile = profile,
+            None => _ = self.members.insert(guest, Member::new(profile)),
+        }
     }
 
     pub(super) fn extend_stay(&mut self, guest: LegId, now: Time) {
