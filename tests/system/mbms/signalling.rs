@@ -93,7 +93,7 @@ fn a_client_is_located_told_of_the_bearer_and_moved(plane: Plane) -> Outcome {
     let announcement = bob.told()?;
     let tmgi = hex::encode(site.bmsc.tmgis()[0]);
     has(&announcement, &[mbms::TYPE, &format!("<TMGI>{tmgi}</TMGI><QCI>65</QCI><frequency>6300<")]);
-    has(&announcement, &["area-id>7<", "<GPMS>2<", "Content-Disposition: render\r\n\r\nv=0"]);
+    has(&announcement, &["area-id>0007<", "<GPMS>2<", "Content-Disposition: render\r\n\r\nv=0"]);
     has(&announcement, &["m=application 40000 udp MCPTT\r\nc=IN IP4 239.1.0.1/"]);
 
     let says = |bob: &mut Phone, state, tmgi: &str| {

@@ -50,9 +50,10 @@ pub fn configure(reporting: Option<Reporting>) -> Payload {
              <minimumIntervalLength>{interval}</minimumIntervalLength></{element}>"
         )
     };
+    // The schema requires GeographicalAreaChange. Empty, it triggers nothing.
     document(&format!(
         "<Configuration ConfigScope=\"Full\">{}{}<TriggeringCriteria>{triggers}\
-         </TriggeringCriteria></Configuration>",
+         <GeographicalAreaChange/></TriggeringCriteria></Configuration>",
         wanted(
             "NonEmergencyLocationInformation",
             reporting.map_or(1, |own| own.min_interval_s.get())

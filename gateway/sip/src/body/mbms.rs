@@ -33,12 +33,23 @@ pub fn read(bytes: &[u8]) -> Result<Option<Report>, Fault> {
 
 /// The parts that announce a bearer. `origin` is our own address.
 pub fn announce(bearer: &Announcement, origin: IpAddr) -> Vec<Payload> {
+    let area = |id| format!("<mbms-service-area-id>{id:04X}</mbms-service-area-id>");
+    announcement(bearer, origin, &bearer.areas.iter().map(area).collect::<String>())
+}
+
+/// The same for a client of Release 13, whose service areas are one hex string: an octet with their
+/// count less one, and then each of them (TS 29.061, 17.7.6). It holds 256 at most.
+pub fn announce_release_13(bearer: &Announcement, origin: IpAddr) -> Vec<Payload> {
+    let areas: Vec<String> = bearer.areas.iter().take(256).map(|id| format!("{id:04X}")).collect();
+    let count = areas.len().checked_sub(1).map(|count| format!("{count:02X}"));
+    announcement(bearer, origin, &(count.unwrap_or_default() + &areas.concat()))
+}
+
+fn announcement(bearer: &Announcement, origin: IpAddr, areas: &str) -> Vec<Payload> {
     let frequency = bearer.frequency.map(|own| format!("<frequency>{own}</frequency>"));
-    let area = |id| format!("<mbms-service-area-id>{id}</mbms-service-area-id>");
     let details = format!(
-        "{}<mbms-service-areas>{}</mbms-service-areas><GPMS>{GENERAL_PURPOSE_LINE}</GPMS>",
+        "{}<mbms-service-areas>{areas}</mbms-service-areas><GPMS>{GENERAL_PURPOSE_LINE}</GPMS>",
         frequency.unwrap_or_default(),
-        bearer.areas.iter().map(area).collect::<String>(),
     );
     // The SDP is no offer. It is always one part of several, so its header can ride with its type.
     let sdp = payload("application/sdp\r\nContent-Disposition: render", describe(bearer, origin));

@@ -1,6 +1,8 @@
 //! TS 23.179, 10.4.4.
 
 use floorcast_core::directory::Batch;
+use floorcast_core::exchange::Payload;
+use floorcast_sip::Message;
 use floorcast_sip::body::Regroup;
 use floorcast_wire::floor::{Indicator, Kind};
 use serde_json::json;
@@ -121,4 +123,58 @@ fn a_group_is_in_one_temporary_group_at_most_and_cannot_be_removed_from_under_it
         .exchange
         .provision(Batch { groups: vec![("north".parse().unwrap(), None)], ..Batch::default() });
     assert_eq!(fault.unwrap_err().error.to_string(), "it is regrouped into `both`");
+}
+
+const NAMESPACE: &str = "xmlns=\"urn:3gpp:ns:preconfiguredRegroup:1.0\"";
+const PATTERN: &str = "<preconfigured-group>sip:south@test</preconfigured-group>";
+const URI: &str = "<mcptt-regroup-uri>sip:both@test</mcptt-regroup-uri>";
+const GROUPS: &str = "<groups-for-regroup><group>sip:north@test</group>\
+                      <group>sip:south@test</group></groups-for-regroup>";
+const CREATE: &str = "<regroup-action>create</regroup-action>";
+
+/// TS 24.379, F.7.2.
+fn standard(uri: &str, lists: &str) -> String {
+    format!(
+        "<mcpttregroup {NAMESPACE}><mcpttregroup-Params><preconfig-group-id>{PATTERN}\
+         </preconfig-group-id>{uri}{lists}{CREATE}</mcpttregroup-Params></mcpttregroup>"
+    )
+}
+
+fn asking(lab: &mut Lab, xml: String) -> Message {
+    let content_type = "application/vnd.3gpp.mcptt-regroup+xml".into();
+    let request = lab.approach("eve", "mcptt").request("MESSAGE");
+    request.containing([Payload { content_type, bytes: xml.into() }])
+}
+
+#[test]
+fn the_standards_document_is_written_and_the_former_one_is_still_read() {
+    let parts = vec![id("north"), id("south")];
+    let regroup = Regroup { group: id("both"), parts, pattern: Some(id("south")) };
+    let wrapped = standard(&format!("<mcptt-regroup-uri>{URI}</mcptt-regroup-uri>"), GROUPS);
+    let written = String::from_utf8(regroup.write().bytes).unwrap();
+    assert_eq!(written.lines().nth(1), Some(&*wrapped));
+
+    let former =
+        format!("<mcptt-regroup {NAMESPACE}>{CREATE}{URI}{PATTERN}{GROUPS}</mcptt-regroup>");
+    let no_users = standard(URI, &format!("{GROUPS}<users-for-regroup/>"));
+    for xml in [wrapped, no_users, former] {
+        let mut lab = two_calls();
+        let request = asking(&mut lab, xml);
+        assert_eq!(content(&request).regroup.as_ref(), Some(&regroup));
+        assert_eq!(lab.ask("eve", request).status(), 200);
+        assert_eq!(lab.size("group:both"), Some(4));
+    }
+}
+
+#[test]
+fn a_regrouping_of_users_is_refused_with_the_reason() {
+    let users = "<users-for-regroup><user>sip:alice@test</user></users-for-regroup>";
+    for lists in [users.to_owned(), format!("{GROUPS}{users}")] {
+        let mut lab = two_calls();
+        let request = asking(&mut lab, standard(URI, &lists));
+        let refusal = lab.ask("eve", request);
+        assert_eq!(refusal.status(), 400);
+        assert!(refusal.header("Warning").unwrap().contains("only groups can be regrouped"));
+        assert_eq!(lab.size("group:both"), None);
+    }
 }

@@ -1,6 +1,9 @@
 //! Messages as they are found.
 
+use floorcast_core::bearer::Announcement;
+use floorcast_core::exchange::{Format, Payload};
 use floorcast_sip::Message;
+use floorcast_sip::body::mbms;
 
 use crate::lab::*;
 
@@ -89,4 +92,29 @@ fn options_need_no_identity_and_an_unknown_extension_is_named() {
     assert!(lab.ask("mallory", options.clone()).has("Allow", "INVITE"));
     let refusal = lab.ask("mallory", options.with("Require", "timer, precondition"));
     assert_eq!((refusal.status(), refusal.header("Unsupported")), (420, Some("precondition")));
+}
+
+#[test]
+fn service_areas_are_announced_in_hex() {
+    let bearer = Announcement {
+        tmgi: "00000199f907".parse().unwrap(),
+        qci: 65,
+        frequency: None,
+        areas: [7, 300, 65_535].into(),
+        control: "239.1.0.1:40000".parse().unwrap(),
+        source: None,
+        format: Format::new(96, "AMR-WB", 16_000),
+    };
+    let areas = |parts: Vec<Payload>| {
+        let xml = String::from_utf8(parts[1].bytes.clone()).unwrap();
+        let (_, rest) = xml.split_once("<mbms-service-areas>").unwrap();
+        rest.split_once("</mbms-service-areas>").unwrap().0.to_owned()
+    };
+    let origin = [192, 0, 2, 1].into();
+    let each = ["0007", "012C", "FFFF"];
+    let each = each.map(|id| format!("<mbms-service-area-id>{id}</mbms-service-area-id>"));
+    assert_eq!(areas(mbms::announce(&bearer, origin)), each.concat());
+    assert_eq!(areas(mbms::announce_release_13(&bearer, origin)), "020007012CFFFF");
+    let widest = Announcement { areas: (0..256).collect(), ..bearer };
+    assert!(areas(mbms::announce_release_13(&widest, origin)).starts_with("FF00000001"));
 }
