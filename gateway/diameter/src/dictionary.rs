@@ -92,9 +92,11 @@ pub mod avp {
     // TS 29.214.
     pub const RESERVATION_PRIORITY: Code = optional(Code { vendor: vendor::ETSI, ..ietf(458) });
     pub const ABORT_CAUSE: Code = tgpp(500);
+    pub const AF_APPLICATION_IDENTIFIER: Code = tgpp(504);
     pub const FLOW_DESCRIPTION: Code = tgpp(507);
     pub const FLOW_NUMBER: Code = tgpp(509);
     pub const FLOW_STATUS: Code = tgpp(511);
+    pub const FLOW_USAGE: Code = tgpp(512);
     pub const SPECIFIC_ACTION: Code = tgpp(513);
     pub const MAX_REQUESTED_BANDWIDTH_DL: Code = tgpp(515);
     pub const MAX_REQUESTED_BANDWIDTH_UL: Code = tgpp(516);
@@ -102,6 +104,8 @@ pub mod avp {
     pub const MEDIA_COMPONENT_NUMBER: Code = tgpp(518);
     pub const MEDIA_SUB_COMPONENT: Code = tgpp(519);
     pub const MEDIA_TYPE: Code = tgpp(520);
+    pub const RR_BANDWIDTH: Code = tgpp(521);
+    pub const RS_BANDWIDTH: Code = tgpp(522);
     pub const RX_REQUEST_TYPE: Code = optional(tgpp(533));
     pub const MCPTT_IDENTIFIER: Code = optional(tgpp(547));
 
@@ -110,15 +114,15 @@ pub mod avp {
     pub const MBMS_STARTSTOP_INDICATION: Code = tgpp(902);
     pub const MBMS_SERVICE_AREA: Code = tgpp(903);
     pub const MBMS_SESSION_DURATION: Code = tgpp(904);
-    pub const MBMS_FLOW_IDENTIFIER: Code = optional(tgpp(920));
-    pub const RESTART_COUNTER: Code = tgpp(932);
+    pub const MBMS_FLOW_IDENTIFIER: Code = tgpp(920);
+    pub const RESTART_COUNTER: Code = optional(tgpp(932));
     pub const QOS_INFORMATION: Code = tgpp(1016);
     pub const GUARANTEED_BITRATE_DL: Code = tgpp(1025);
     pub const QOS_CLASS_IDENTIFIER: Code = tgpp(1028);
-    pub const ALLOCATION_RETENTION_PRIORITY: Code = tgpp(1034);
-    pub const PRIORITY_LEVEL: Code = tgpp(1046);
-    pub const PRE_EMPTION_CAPABILITY: Code = tgpp(1047);
-    pub const PRE_EMPTION_VULNERABILITY: Code = tgpp(1048);
+    pub const ALLOCATION_RETENTION_PRIORITY: Code = optional(tgpp(1034));
+    pub const PRIORITY_LEVEL: Code = optional(tgpp(1046));
+    pub const PRE_EMPTION_CAPABILITY: Code = optional(tgpp(1047));
+    pub const PRE_EMPTION_VULNERABILITY: Code = optional(tgpp(1048));
 
     // TS 29.468.
     pub const BMSC_ADDRESS: Code = tgpp(3500);

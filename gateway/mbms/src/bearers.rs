@@ -11,6 +11,7 @@ use floorcast_core::value::Name;
 use floorcast_core::{Error, Put, Stamp};
 use serde::{Deserialize, Serialize};
 
+use crate::backoff::Backoff;
 use crate::leases::Terms;
 use crate::{Desk, Plan};
 
@@ -52,6 +53,7 @@ pub struct Life {
     pub is_suspended: bool,
     pub too_few_since: Option<Stamp>,
     pub retry_at: Stamp,
+    pub backoff: Backoff,
     pub failure: Option<String>,
 }
 
@@ -94,7 +96,7 @@ impl<P: Plane> Desk<'_, P> {
         let run = control.bearers.get(name).and_then(|before| before.run);
         let life = control.lives.entry(name.clone()).or_default();
         life.announcement = run.map(|run| plan.announcement(run.tmgi).into());
-        life.retry_at = self.now;
+        (life.retry_at, life.backoff) = (self.now, Backoff::default());
         control.bearers.insert(name.clone(), Bearer { plan, declared, run });
         control.unreviewed_bearers.insert(name.clone());
         control.contacts.sweep();
@@ -208,7 +210,7 @@ impl<P: Plane> Desk<'_, P> {
     pub(crate) fn fail(&mut self, name: &Name, why: impl ToString) {
         self.end_run(name);
         if let Some(life) = self.control.lives.get_mut(name) {
-            life.retry_at = self.now + self.control.settings.retry;
+            life.retry_at = life.backoff.fail(self.control.settings.retry, self.now);
             life.failure = Some(why.to_string());
         }
     }

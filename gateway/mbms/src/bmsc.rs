@@ -6,6 +6,7 @@ use floorcast_core::value::Name;
 use floorcast_diameter::mb2::{Answer, BearerId, Notification, Request};
 use floorcast_diameter::{Event, Failure, Mb2};
 
+use crate::backoff::Backoff;
 use crate::leases::{Errand, Lease, Terms, octets};
 use crate::{Desk, is_final};
 
@@ -68,6 +69,11 @@ impl<P: Plane> Desk<'_, P> {
             }
             Event::Restarted => {
                 leases.peer.restarts += 1;
+                // What it refused before, it may grant now.
+                for (name, life) in &mut self.control.lives {
+                    (life.retry_at, life.backoff) = (self.now, Backoff::default());
+                    self.control.unreviewed_bearers.insert(name.clone());
+                }
                 for tmgi in leases.table.iter().map(|(tmgi, _)| *tmgi).collect::<Vec<_>>() {
                     self.lose_lease(tmgi, "the BM-SC has restarted");
                 }
@@ -107,7 +113,8 @@ impl<P: Plane> Desk<'_, P> {
                     control.bearers.get(&name).is_some_and(|own| own.plan.tmgi.is_none());
                 for (index, tmgi) in tmgis.into_iter().take(MOST_LEASES).enumerate() {
                     let bearer = (is_wanted && index == 0).then(|| name.clone());
-                    let mut lease = Lease { bearer, flow: None, due: now, expires: now };
+                    let backoff = Backoff::default();
+                    let mut lease = Lease { bearer, flow: None, due: now, expires: now, backoff };
                     lease.renew(lifetime, now);
                     // Only a BM-SC that has forgotten a TMGI gives it out again.
                     self.lose_lease(tmgi.into(), "the BM-SC has reissued its TMGI");
@@ -132,11 +139,9 @@ impl<P: Plane> Desk<'_, P> {
                 bearer.inspect(|name| self.fail(name, why));
             }
             (Errand::Stop(tmgi), _) if is_settled => {
-                leases
-                    .table
-                    .get_mut(&tmgi)
-                    .into_iter()
-                    .for_each(|own| (own.flow, own.due) = (None, now));
+                if let Some(lease) = leases.table.get_mut(&tmgi) {
+                    (lease.flow, lease.due, lease.backoff) = (None, now, Backoff::default());
+                }
             }
             // If it is refused, the TMGI is left to expire.
             (Errand::Deallocate(tmgi), _)

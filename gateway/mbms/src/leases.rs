@@ -11,6 +11,7 @@ use floorcast_core::value::Name;
 use floorcast_diameter::mb2::{BearerId, Qos, Request};
 use serde::{Deserialize, Serialize};
 
+use crate::backoff::Backoff;
 use crate::{Desk, Output, Peer};
 
 /// A TMGI is refreshed half way through its life, and no more often than this.
@@ -25,6 +26,8 @@ pub struct Lease {
     /// When to refresh it, or to try giving it back.
     pub due: Stamp,
     pub expires: Stamp,
+    #[serde(skip)]
+    pub backoff: Backoff,
 }
 
 impl Record for Lease {
@@ -38,6 +41,7 @@ impl Record for Lease {
 impl Lease {
     pub fn renew(&mut self, lifetime: Duration, now: Stamp) {
         (self.due, self.expires) = (now + (lifetime / 2).max(SOONEST_REFRESH), now + lifetime);
+        self.backoff = Backoff::default();
     }
 }
 
@@ -85,7 +89,7 @@ impl Leases {
     pub fn give_up(&mut self, bearer: &Name, now: Stamp) {
         let tmgi = self.held_for(bearer).map(|(tmgi, _)| tmgi);
         if let Some(lease) = tmgi.and_then(|tmgi| self.table.get_mut(&tmgi)) {
-            (lease.bearer, lease.due) = (None, now);
+            (lease.bearer, lease.due, lease.backoff) = (None, now, Backoff::default());
         }
     }
 
@@ -135,6 +139,12 @@ impl<P: Plane> Desk<'_, P> {
             (None, None) => (Errand::Deallocate(tmgi), Request::Deallocate(vec![id])),
         };
         if leases.peer.up && !leases.is_asking(|own| *own == errand) {
+            if let Some(lease) = leases.table.get_mut(&tmgi) {
+                // In case it fails. The waits shorten again as the TMGI nears its end.
+                let halfway = now + lease.expires.since(now) / 2;
+                let due = lease.backoff.fail(control.settings.retry, now);
+                lease.due = lease.due.max(due.min(halfway));
+            }
             control.outputs.push_back(leases.ask(errand, request));
         }
     }

@@ -6,6 +6,7 @@
 //! timeout and a restart need no procedures of their own.
 #![forbid(unsafe_code)]
 
+mod backoff;
 mod bearers;
 mod bmsc;
 mod carriage;
@@ -56,7 +57,7 @@ pub struct Settings {
     pub rx: Option<RxSettings>,
     /// How often a BM-SC that has bearers of ours is asked whether it is there.
     pub heartbeat: Option<Duration>,
-    /// The wait after a failure.
+    /// The wait after a failure. It doubles with each one in a row, up to five minutes.
     pub retry: Duration,
     /// For clients that have none of their own.
     pub reporting: Option<Reporting>,

@@ -43,10 +43,11 @@ impl Needs {
         let spec = board.leg_spec(call, leg)?;
         let ours = board.connection(call, leg);
         let ours = ours.filter(|_| !spec.barred && !spec.media.ip().is_unspecified())?;
+        let floor = spec.floor.filter(|floor| !floor.ip().is_unspecified());
         let mut needs = Self {
             subscriber: spec.user.to_string(),
             media: [spec.media, ours.gateway_media],
-            floor: spec.floor.map(|floor| [floor, ours.gateway_floor]),
+            floor: floor.map(|floor| [floor, ours.gateway_floor]),
             priority: settings.priorities[board.call_spec(call)?.floor.level as usize],
         };
         let (directory, id) = (exchange.directory(), needs.subscriber.parse::<Id>().ok());
@@ -56,10 +57,11 @@ impl Needs {
         Some(needs)
     }
 
-    /// A session is bound to one user and address, and cannot lose a flow.
+    /// A session is bound to one user and address, and cannot lose a flow. Nor does Open5GS add
+    /// one while all that it has still match.
     pub fn modifies(&self, old: &Self) -> bool {
         (&self.subscriber, self.media[0].ip()) == (&old.subscriber, old.media[0].ip())
-            && (self.floor.is_some() || old.floor.is_none())
+            && self.floor.is_some() == old.floor.is_some()
     }
 
     pub fn described(&self, id: u64, settings: &RxSettings) -> rx::Session {

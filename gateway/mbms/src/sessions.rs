@@ -15,6 +15,7 @@ use floorcast_diameter::rx::{BearerEvent, Notification, Request};
 use floorcast_diameter::{Event, Failure, Refusal, Rx};
 use serde::{Deserialize, Serialize};
 
+use crate::backoff::Backoff;
 use crate::needs::{Needs, RxSettings};
 use crate::{LegKey, Output, Peer, REVIEWS_AT_ONCE, is_final};
 
@@ -51,6 +52,8 @@ pub struct Sessions {
     /// To be looked at, the highest priority first.
     waiting: BTreeSet<(Reverse<u8>, u64)>,
     retries: Timers<u64, Stamp>,
+    /// By session, for those that have failed.
+    backoffs: HashMap<u64, Backoff>,
     /// By session, which is also the tag: what was asked for, or `None` for a release.
     in_flight: HashMap<u64, Option<Needs>>,
     /// Those that the PCRF has not been asked for yet.
@@ -99,6 +102,7 @@ impl Sessions {
         let Some(needs) = needs else { return };
         let id = kept.unwrap_or_else(|| self.begin(key, now));
         self.retries.stop(id);
+        self.backoffs.remove(&id);
         self.waiting.insert((Reverse(needs.priority), id));
         self.wishes.insert(key.clone(), Wish { session: id, needs: Some(needs), failure: None });
     }
@@ -127,6 +131,7 @@ impl Sessions {
             Event::Down(why) => (self.peer.up, self.peer.failure) = (false, Some(why.to_string())),
             Event::Restarted => {
                 self.peer.restarts += 1;
+                self.backoffs.clear();
                 self.table.retain(|_, session| !session.is_ending);
                 for id in self.table.iter().map(|(id, _)| *id).collect::<Vec<_>>() {
                     self.table.get_mut(&id).into_iter().for_each(|own| own.granted = None);
@@ -169,21 +174,32 @@ impl Sessions {
     }
 
     fn on_answer(&mut self, id: u64, failure: Option<Failure>, now: Stamp) {
-        let Some((asked, session)) = self.in_flight.remove(&id).zip(self.table.get_mut(&id)) else {
-            return;
-        };
+        let Some(asked) = self.in_flight.remove(&id) else { return };
+        let wanted = self.leg_of(id).and_then(|key| self.wishes.get(&key)?.needs.as_ref());
+        let is_outdated = asked.as_ref() != wanted;
+        let Some(session) = self.table.get_mut(&id) else { return };
         let is_unknown = failure == Some(Failure::Refused(Refusal::Result(UNKNOWN_SESSION_ID)));
         match failure {
-            _ if asked.is_none() && failure.is_none_or(is_final) => _ = self.table.remove(&id),
+            _ if asked.is_none() && failure.is_none_or(is_final) => {
+                self.table.remove(&id);
+                self.backoffs.remove(&id);
+            }
             None => session.granted = asked,
             Some(_) if is_unknown && session.granted.is_some() => session.granted = None,
+            // What is wanted now, perhaps for an emergency, has not been refused.
+            Some(_) if is_outdated => {}
             Some(why) => {
-                self.retries.start(id, now + self.retry);
+                self.back_off(id, now);
                 return self.note(id, Some(why.to_string()));
             }
         }
         self.note(id, None);
         self.queue(id);
+    }
+
+    fn back_off(&mut self, id: u64, now: Stamp) {
+        let due = self.backoffs.entry(id).or_default().fail(self.retry, now);
+        self.retries.start(id, due);
     }
 
     /// Ids follow the clock, so a gateway that has lost its store does not use one again.
@@ -198,6 +214,7 @@ impl Sessions {
     /// One that the PCRF has never heard of is just dropped, so an outage piles nothing up.
     fn end(&mut self, id: u64) {
         self.retries.stop(id);
+        self.backoffs.remove(&id);
         if self.unasked.remove(&id) {
             self.table.remove(&id);
             (0..=15).for_each(|priority| _ = self.waiting.remove(&(Reverse(priority), id)));
@@ -210,9 +227,11 @@ impl Sessions {
     /// Releases a session that the network has given up, and tries another after a wait.
     fn replace(&mut self, id: u64, why: &str, now: Stamp) {
         let Some(key) = self.leg_of(id) else { return };
+        let backoff = self.backoffs.remove(&id).unwrap_or_default();
         self.end(id);
         let next = self.begin(&key, now);
-        self.retries.start(next, now + self.retry);
+        self.backoffs.insert(next, backoff);
+        self.back_off(next, now);
         if let Some(wish) = self.wishes.get_mut(&key) {
             (wish.session, wish.failure) = (next, Some(why.into()));
         }

@@ -49,7 +49,7 @@ pub(super) struct DiameterOptions {
     /// How long an answer is waited for. [default: 2000]
     #[arg(long, value_name = "MS")]
     diameter_timeout_ms: Option<Millis<10>>,
-    /// The wait before connecting or asking again. [default: 5000]
+    /// The first wait before connecting or asking again; it then doubles. [default: 5000]
     #[arg(long, value_name = "MS")]
     diameter_retry_ms: Option<Millis<10>>,
     /// What Rx asks for a leg's voice, each way. [default: 52000]

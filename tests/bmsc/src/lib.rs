@@ -8,10 +8,12 @@ mod bmsc;
 mod ledger;
 mod pcrf;
 mod reading;
+mod rules;
 mod server;
 mod tunnel;
 
 pub use bmsc::{Bearer, Bmsc, Settings};
 pub use pcrf::{Pcrf, PcrfSession};
+pub use rules::PccRule;
 pub use server::{Presence, REALM, Sender};
 pub use tunnel::Packets;

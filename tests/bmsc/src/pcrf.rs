@@ -1,4 +1,4 @@
-//! A PCRF that only remembers what it is asked for.
+//! A PCRF that remembers what it is asked for, and grants only what Open5GS would.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -7,10 +7,9 @@ use std::net::{IpAddr, SocketAddr};
 use floorcast_diameter::dictionary::{application, avp, command, result, vendor};
 use floorcast_diameter::{Avp, Avps, Error, Message};
 
+use crate::rules::{self, PccRule};
 use crate::server::{Presence, Sender, Server, Service};
 
-/// An Experimental-Result-Code of TS 29.214.
-const REQUESTED_SERVICE_NOT_AUTHORIZED: u32 = 5063;
 /// Rx-Request-Type.
 const UPDATE: u32 = 1;
 
@@ -34,6 +33,8 @@ pub struct PcrfSession {
 #[derive(Default)]
 struct Sessions {
     open: BTreeMap<String, PcrfSession>,
+    /// By Session-Id.
+    rules: BTreeMap<String, Vec<PccRule>>,
     refusing: bool,
     news: Vec<Message>,
 }
@@ -68,6 +69,7 @@ impl Pcrf {
         state.drop_connections();
         state.incarnation += 1;
         state.service.open.clear();
+        state.service.rules.clear();
     }
 
     /// Sends a Re-Auth-Request with this Specific-Action.
@@ -83,6 +85,11 @@ impl Pcrf {
     /// The open sessions, in the order of their Session-Ids.
     pub fn sessions(&self) -> Vec<PcrfSession> {
         self.0.lock().service.open.values().cloned().collect()
+    }
+
+    /// The rules that it has made for a session, each of which would get a bearer.
+    pub fn rules(&self, session: &str) -> Vec<PccRule> {
+        self.0.lock().service.rules.get(session).cloned().unwrap_or_default()
     }
 
     /// The Diameter messages that it has read and written, as they were on the wire.
@@ -107,11 +114,20 @@ impl Service for Sessions {
         let unknown = request.answer(result::UNKNOWN_SESSION_ID);
         let success = request.answer(result::SUCCESS);
         Ok(match request.command {
-            command::SESSION_TERMINATION => self.open.remove(id).map_or(unknown, |_| success),
-            command::AA if self.refusing => refusal(success),
+            command::SESSION_TERMINATION => {
+                self.rules.remove(id);
+                self.open.remove(id).map_or(unknown, |_| success)
+            }
+            command::AA if self.refusing => refusal(success, rules::NOT_AUTHORIZED),
             command::AA if updating && !self.open.contains_key(id) => unknown,
             command::AA => {
-                self.open.insert(id.into(), read_session(id, &request.avps)?);
+                let session = read_session(id, &request.avps)?;
+                let mut installed = self.rules.get(id).cloned().unwrap_or_default();
+                if let Some(code) = rules::install(&mut installed, &request.avps)? {
+                    return Ok(refusal(success, code));
+                }
+                self.rules.insert(id.into(), installed);
+                self.open.insert(id.into(), session);
                 success.with([avp::AUTH_APPLICATION_ID.u32(application::RX)])
             }
             other => return Err(Error::Command(other)),
@@ -124,12 +140,10 @@ impl Service for Sessions {
 }
 
 /// An Experimental-Result takes the place of the Result-Code.
-fn refusal(mut answer: Message) -> Message {
+fn refusal(mut answer: Message, code: u32) -> Message {
     answer.avps.0.retain(|avp| avp.code != avp::RESULT_CODE);
-    answer.with([avp::EXPERIMENTAL_RESULT.group([
-        avp::VENDOR_ID.u32(vendor::TGPP),
-        avp::EXPERIMENTAL_RESULT_CODE.u32(REQUESTED_SERVICE_NOT_AUTHORIZED),
-    ])])
+    answer.with([avp::EXPERIMENTAL_RESULT
+        .group([avp::VENDOR_ID.u32(vendor::TGPP), avp::EXPERIMENTAL_RESULT_CODE.u32(code)])])
 }
 
 fn read_session(id: &str, avps: &Avps) -> Result<PcrfSession, Error> {

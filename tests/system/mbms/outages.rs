@@ -1,13 +1,13 @@
 //! The call goes on, whatever becomes of the BM-SC or of the daemon.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use floorcast_bmsc::Presence;
 use floorcast_diameter::mb2::Request;
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use super::site::{BEARER, Site, client, talk_through, until};
+use super::site::{BEARER, FIVE_WAITS, Site, client, talk_through, until};
 use crate::bed::{Bed, Plane, burst, relay};
 use crate::{Outcome, tests};
 
@@ -16,6 +16,7 @@ tests! {
         listeners_return_to_unicast_when_the_bmsc_refuses_restarts_or_ends_a_bearer,
         a_bmsc_that_vanishes_is_used_again_when_it_is_back,
         a_tmgi_is_refreshed_until_that_is_refused,
+        a_refused_bearer_is_asked_for_less_and_less_often,
         a_killed_daemon_keeps_its_bearer_and_its_listeners,
     }
 }
@@ -100,6 +101,19 @@ fn a_tmgi_is_refreshed_until_that_is_refused(plane: Plane) -> Outcome {
     site.bmsc.refuse(true);
     site.shows(&bob.path, "/delivery", "unicast")?;
     relay(&alice, [&bob], &burst(1, 0..3))
+}
+
+fn a_refused_bearer_is_asked_for_less_and_less_often(plane: Plane) -> Outcome {
+    let site = Site::new(plane, "")?;
+    site.bmsc.refuse(true);
+    let began = Instant::now();
+    site.bed.gateway.put(BEARER, &json!({"areas": [7], "multicast": "239.1.0.1"}))?;
+    let allocate = Request::Allocate { count: 1 };
+    until("it has been asked for six times", || {
+        Ok(site.bmsc.requests().iter().filter(|own| **own == allocate).count() >= 6)
+    })?;
+    assert!(began.elapsed() >= FIVE_WAITS, "{:?}", began.elapsed());
+    Ok(())
 }
 
 fn a_killed_daemon_keeps_its_bearer_and_its_listeners(plane: Plane) -> Outcome {

@@ -1,18 +1,24 @@
 //! Each leg's session with the PCRF.
 
+use std::time::Instant;
+
 use anyhow::Context;
 use floorcast_bmsc::{Pcrf, Presence};
+use floorcast_diameter::Message;
+use floorcast_diameter::dictionary::command;
 use floorcast_rig::{Member, Namespace};
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use super::site::{DIAMETER, shows, until};
+use super::site::{DIAMETER, FIVE_WAITS, shows, until};
 use crate::bed::{LOOPBACK, burst, relay, start};
 use crate::{Outcome, tests};
 
 tests! {
     a_session_follows_its_leg_and_no_call_waits_for_it,
     a_killed_daemon_keeps_its_sessions,
+    voice_and_floor_control_share_a_bearer,
+    what_is_refused_or_never_set_up_is_asked_for_less_and_less_often,
 }
 
 /// `wanted` is in rising order. That of the sessions' ids, as text, depends on the clock.
@@ -90,4 +96,53 @@ fn a_killed_daemon_keeps_its_sessions() -> Outcome {
     assert_eq!(pcrf.sessions()[0].id, id);
     gateway.delete(leg)?;
     await_priorities(&pcrf, &[])
+}
+
+fn voice_and_floor_control_share_a_bearer() -> Outcome {
+    let (host, pcrf) = (Namespace::default(), Pcrf::start((LOOPBACK, 0).into())?);
+    let gateway = start(&host, &format!("{DIAMETER} --diameter-pcrf {}", pcrf.address()))?;
+    gateway.put("/v1/calls/c", &json!({"group": "sip:g@test"}))?;
+    let mut alice = Member::join(&gateway, &host, LOOPBACK, "c", "alice", json!({"floor": null}))?;
+    let own = json!(alice.floor.local_addr()?);
+    for (floor, wanted) in
+        [(json!(null), (2, 52_000)), (own, (4, 56_000)), (json!("0.0.0.0:9"), (2, 52_000))]
+    {
+        alice.change(&gateway, json!({"floor": floor}))?;
+        until(&format!("the one rule has {wanted:?} for its flows and bit rate"), || {
+            let rules = pcrf.sessions().into_iter().flat_map(|own| pcrf.rules(&own.id));
+            Ok(rules.map(|rule| (rule.flows.len(), rule.bit_rate)).eq([wanted]))
+        })?;
+    }
+    Ok(())
+}
+
+fn what_is_refused_or_never_set_up_is_asked_for_less_and_less_often() -> Outcome {
+    let (host, pcrf) = (Namespace::default(), Pcrf::start((LOOPBACK, 0).into())?);
+    let gateway = start(&host, &format!("{DIAMETER} --diameter-pcrf {}", pcrf.address()))?;
+    gateway.put("/v1/calls/c", &json!({"group": "sip:g@test"}))?;
+    let join = |name| Member::join(&gateway, &host, LOOPBACK, "c", name, json!({}));
+    let began = Instant::now();
+    pcrf.refuse(true);
+    let alice = join("alice")?;
+    until("six requests have been answered", || {
+        let messages = pcrf.transcript().into_iter().flat_map(|(_, own)| Message::decode(&own));
+        Ok(messages.filter(|own| own.command == command::AA).count() >= 12)
+    })?;
+    assert!(began.elapsed() >= FIVE_WAITS, "{:?}", began.elapsed());
+    gateway.delete(&alice.path)?;
+    shows(&gateway, "/v1/status", "/mbms/rx_sessions", 0)?;
+
+    const NOT_ALLOCATED: u32 = 9;
+    let (began, mut failed) = (Instant::now(), Vec::new());
+    pcrf.refuse(false);
+    join("bob")?;
+    until("six sessions have had no bearer", || {
+        if let Some(new) = pcrf.sessions().into_iter().find(|own| !failed.contains(&own.id)) {
+            pcrf.report(&new.id, NOT_ALLOCATED);
+            failed.push(new.id);
+        }
+        Ok(failed.len() == 6)
+    })?;
+    assert!(began.elapsed() >= FIVE_WAITS, "{:?}", began.elapsed());
+    Ok(())
 }

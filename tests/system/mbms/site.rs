@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, UdpSocket};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use floorcast_bmsc::{Bmsc, Settings};
@@ -14,6 +15,8 @@ use crate::bed::{Bed, Plane, silent};
 
 pub const BEARER: &str = "/v1/mbms/bearers/north";
 pub const DIAMETER: &str = "--diameter-host gateway.core.example --diameter-retry-ms 30";
+/// The least that five waits take if they double from that. A slow machine only makes them longer.
+pub const FIVE_WAITS: Duration = Duration::from_millis(900);
 const GROUP: Ipv4Addr = Ipv4Addr::new(239, 1, 0, 1);
 
 pub struct Site {

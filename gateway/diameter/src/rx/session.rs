@@ -6,9 +6,12 @@ use crate::application::require;
 use crate::dictionary::avp;
 use crate::{Avp, Failure};
 
-// Media-Type.
+/// AF-Application-Identifier: the ICSI of MCPTT (TS 29.214, A.13.1).
+const MCPTT: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
+/// Media-Type.
 const AUDIO: u32 = 0;
-const APPLICATION: u32 = 3;
+/// Flow-Usage.
+const RTCP: u32 = 1;
 /// Flow-Status.
 const ENABLED: u32 = 2;
 /// Subscription-Id-Type.
@@ -47,8 +50,7 @@ pub struct Flow {
 impl Session {
     pub(super) fn avps(&self) -> Result<Vec<Avp>, Failure> {
         require(self.priority <= 15, "a session's priority is from 0 to 15")?;
-        let mut avps = vec![self.audio.component(1, AUDIO)?];
-        avps.extend(self.floor.map(|floor| floor.component(2, APPLICATION)).transpose()?);
+        let mut avps = vec![avp::AF_APPLICATION_IDENTIFIER.octets(MCPTT), self.component()?];
         avps.extend([
             avp::MCPTT_IDENTIFIER.octets(&self.mcptt_identifier),
             avp::RESERVATION_PRIORITY.u32(self.priority.into()),
@@ -66,26 +68,45 @@ impl Session {
         ]);
         Ok(avps)
     }
+
+    /// Floor control is a flow of the audio component, since Open5GS fails a whole request that has
+    /// a component of the type `application`. It is declared as the RTCP that it is, and so has a
+    /// bit rate of its own; any other flow would be given the voice's (TS 29.213, 6.3).
+    fn component(&self) -> Result<Avp, Failure> {
+        let mut members = vec![
+            avp::MEDIA_COMPONENT_NUMBER.u32(1),
+            avp::MEDIA_SUB_COMPONENT.group(self.audio.avps(1)?),
+        ];
+        if let Some(floor) = self.floor {
+            let flow = floor.avps(2)?.into_iter().chain([avp::FLOW_USAGE.u32(RTCP)]);
+            members.push(avp::MEDIA_SUB_COMPONENT.group(flow));
+        }
+        members.extend([
+            avp::MEDIA_TYPE.u32(AUDIO),
+            avp::MAX_REQUESTED_BANDWIDTH_UL.u32(self.audio.bit_rate),
+            avp::MAX_REQUESTED_BANDWIDTH_DL.u32(self.audio.bit_rate),
+            avp::FLOW_STATUS.u32(ENABLED),
+        ]);
+        if let Some(Flow { bit_rate, .. }) = self.floor {
+            // RTCP gets their sum, each way.
+            members.push(avp::RS_BANDWIDTH.u32(bit_rate / 2));
+            members.push(avp::RR_BANDWIDTH.u32(bit_rate.div_ceil(2)));
+        }
+        Ok(avp::MEDIA_COMPONENT_DESCRIPTION.group(members))
+    }
 }
 
 impl Flow {
-    fn component(self, number: u32, media_type: u32) -> Result<Avp, Failure> {
+    fn avps(self, number: u32) -> Result<[Avp; 3], Failure> {
         let [ue, gateway] =
             [self.ue, self.gateway].map(|end| (end.ip().to_canonical(), end.port()));
         require(ue.0.is_ipv4() == gateway.0.is_ipv4(), "a flow's ends differ in IP version")?;
         let [ue, gateway] = [ue, gateway].map(|(address, port)| format!("{address} {port}"));
-        Ok(avp::MEDIA_COMPONENT_DESCRIPTION.group([
-            avp::MEDIA_COMPONENT_NUMBER.u32(number),
-            avp::MEDIA_SUB_COMPONENT.group([
-                avp::FLOW_NUMBER.u32(1),
-                // "out" is the downlink (5.3.8).
-                avp::FLOW_DESCRIPTION.octets(format!("permit out 17 from {gateway} to {ue}")),
-                avp::FLOW_DESCRIPTION.octets(format!("permit in 17 from {ue} to {gateway}")),
-            ]),
-            avp::MEDIA_TYPE.u32(media_type),
-            avp::MAX_REQUESTED_BANDWIDTH_UL.u32(self.bit_rate),
-            avp::MAX_REQUESTED_BANDWIDTH_DL.u32(self.bit_rate),
-            avp::FLOW_STATUS.u32(ENABLED),
-        ]))
+        Ok([
+            avp::FLOW_NUMBER.u32(number),
+            // "out" is the downlink (5.3.8).
+            avp::FLOW_DESCRIPTION.octets(format!("permit out 17 from {gateway} to {ue}")),
+            avp::FLOW_DESCRIPTION.octets(format!("permit in 17 from {ue} to {gateway}")),
+        ])
     }
 }

@@ -1,8 +1,9 @@
 //! Each Rx procedure, against the PCRF.
 
-use floorcast_bmsc::Pcrf;
+use floorcast_bmsc::{PccRule, Pcrf};
+use floorcast_diameter::dictionary::avp;
 use floorcast_diameter::rx::{Answer, BearerEvent, Notification, Request, Session};
-use floorcast_diameter::{Event, Failure, Refusal, Rx};
+use floorcast_diameter::{Application, Event, Failure, Message, Refusal, Rx, Settings};
 
 use crate::bed::{Gateway, session, settings};
 
@@ -19,6 +20,7 @@ fn a_session_is_modified_and_released_by_a_later_link() {
     let known = pcrf.sessions().remove(0);
     assert_eq!((known.ue, known.priority, &known.subscriber), (leg.ue, 3, &leg.subscriber));
     assert_eq!(known.flows.len(), 4);
+    assert_eq!(pcrf.rules(&known.id), [PccRule { qci: 1, flows: known.flows, bit_rate: 49_000 }]);
     gateway.stop();
 
     let gateway = Gateway::<Rx>::up(settings(pcrf.address()));
@@ -57,4 +59,37 @@ fn requests_of_the_pcrf_are_reported_for_our_own_sessions() {
         Notification::Aborted { session, cause: Some(0) },
     ];
     assert_eq!([gateway.next(), gateway.next()], news.map(Event::Notification));
+}
+
+/// Rx with a component of the type `application` in each request.
+#[derive(Debug, PartialEq)]
+struct WithApplication;
+
+impl Application for WithApplication {
+    const ID: u32 = Rx::ID;
+    type Request = Request;
+    type Answer = Answer;
+    type Notification = Notification;
+
+    fn write(request: &Request, settings: &Settings, unique: u64) -> Result<Message, Failure> {
+        let component = avp::MEDIA_COMPONENT_DESCRIPTION.group([avp::MEDIA_TYPE.u32(3)]);
+        Ok(Rx::write(request, settings, unique)?.with([component]))
+    }
+
+    fn read(request: &Request, answer: &Message) -> Result<Answer, Failure> {
+        Rx::read(request, answer)
+    }
+
+    fn serve(request: &Message, settings: &Settings) -> (Message, Vec<Notification>) {
+        Rx::serve(request, settings)
+    }
+}
+
+#[test]
+fn the_pcrf_refuses_a_whole_request_for_one_component_as_open5gs_does() {
+    let pcrf = Pcrf::start(([127, 0, 0, 1], 0).into()).unwrap();
+    let gateway = Gateway::<WithApplication>::up(settings(pcrf.address()));
+    let answer = gateway.ask(Request::Create(session(1, "198.18.0.2", "198.18.0.1")));
+    assert_eq!(answer, Err(Failure::Refused(Refusal::Experimental(5004))));
+    assert_eq!(pcrf.sessions(), []);
 }

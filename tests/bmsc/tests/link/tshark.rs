@@ -1,5 +1,6 @@
 //! Wireshark's opinion of every message, in both directions.
 
+use std::collections::BTreeSet;
 use std::process::Command;
 use std::time::Duration;
 
@@ -63,6 +64,23 @@ fn assert_has(lines: &[String], expected: &[&str]) {
     }
 }
 
+/// Checks that the gateway has sent each of these AVPs, always with the M bit or always without.
+fn assert_m_bits(transcript: &[(Sender, Vec<u8>)], set: &[u32], clear: &[u32]) {
+    let lines = dissect(transcript, &["diameter.avp.code", "diameter.flags.mandatory"]).unwrap();
+    let mut sent = BTreeSet::new();
+    for (line, _) in lines.iter().zip(transcript).filter(|(_, own)| own.0 == Sender::Client) {
+        let (codes, bits) = line.split_once("code=").unwrap().1.split_once(" mandatory=").unwrap();
+        for (code, bit) in codes.split(',').zip(bits.split(',')) {
+            sent.insert((code.parse::<u32>().unwrap(), ["1", "True"].contains(&bit)));
+        }
+    }
+    for (codes, bit) in [(set, true), (clear, false)] {
+        for &code in codes {
+            assert!(sent.contains(&(code, bit)) && !sent.contains(&(code, !bit)), "AVP {code}");
+        }
+    }
+}
+
 #[test]
 fn a_flaw_would_be_noticed() {
     if lacks("tshark") {
@@ -100,6 +118,8 @@ fn mb2c_is_read_as_it_was_meant() {
     assert_eq!(gateway.next_but_down(), Event::Up);
     gateway.stop();
 
+    let set = [900, 902, 903, 920, 1016, 1025, 1028, 3504, 3509, 3512, 3516];
+    assert_m_bits(&bmsc.transcript(), &set, &[628, 629, 630, 932, 1034, 1046, 1047, 1048]);
     let fields = [
         "diameter.Result-Code",
         "diameter.Product-Name",
@@ -165,6 +185,13 @@ fn rx_is_read_as_it_was_meant() {
     gateway.ask(rx::Request::Release(moved.id)).unwrap();
     gateway.stop();
 
+    let set = [504, 507, 509, 511, 512, 513, 515, 516, 517, 518, 519, 520, 521, 522];
+    assert_m_bits(&pcrf.transcript(), &set, &[458, 533, 547]);
+    let service = dissect(&pcrf.transcript(), &["diameter.AF-Application-Identifier"]).unwrap();
+    let icsi =
+        b"urn:urn-7:3gpp-service.ims.icsi.mcptt".map(|octet| format!("{octet:02x}")).concat();
+    let requests: Vec<_> = service.iter().filter(|line| line.starts_with("265R")).collect();
+    assert_eq!(requests, [&format!("265R AF-Application-Identifier={icsi}"); 2]);
     let fields = [
         "diameter.Session-Id",
         "diameter.Result-Code",
@@ -176,6 +203,10 @@ fn rx_is_read_as_it_was_meant() {
         "diameter.MCPTT-Identifier",
         "diameter.Media-Type",
         "diameter.Max-Requested-Bandwidth-UL",
+        "diameter.Flow-Number",
+        "diameter.Flow-Usage",
+        "diameter.RS-Bandwidth",
+        "diameter.RR-Bandwidth",
         "diameter.Flow-Description",
         "diameter.Termination-Cause",
     ];
@@ -184,7 +215,8 @@ fn rx_is_read_as_it_was_meant() {
         &[
             "265R Session-Id=gateway.ptt.example;1;2 Rx-Request-Type=0 Reservation-Priority=3 \
              IPv4=198.18.0.2 Subscription-Id-Data=sip:ada@ptt.example \
-             MCPTT-Identifier=6d6370747470 Media-Type=0,3 Max-Requested-Bandwidth-UL=41000,8000 \
+             MCPTT-Identifier=6d6370747470 Media-Type=0 Max-Requested-Bandwidth-UL=41000 \
+             Flow-Number=1,2 Flow-Usage=1 RS-Bandwidth=4000 RR-Bandwidth=4000 \
              Flow-Description=permit out 17 from 198.18.0.1 16384 to 198.18.0.2 4000,\
              permit in 17 from 198.18.0.2 4000 to 198.18.0.1 16384,\
              permit out 17 from 198.18.0.1 16386 to 198.18.0.2 4002,\
@@ -192,7 +224,7 @@ fn rx_is_read_as_it_was_meant() {
             "265R Session-Id=gateway.ptt.example;1;2 Rx-Request-Type=1 Reservation-Priority=15 \
              framed_ipv6_prefix_ipv6=2001:db8::2 Subscription-Id-Data=sip:ada@ptt.example \
              MCPTT-Identifier=6d6370747470 Media-Type=0 Max-Requested-Bandwidth-UL=41000 \
-             Flow-Description=permit out 17 from 2001:db8::1 16384 to 2001:db8::2 4000,\
+             Flow-Number=1 Flow-Description=permit out 17 from 2001:db8::1 16384 to 2001:db8::2 4000,\
              permit in 17 from 2001:db8::2 4000 to 2001:db8::1 16384",
             "258A Session-Id=gateway.ptt.example;1;2 Result-Code=2001",
             "274A Session-Id=gateway.ptt.example;1;2 Result-Code=2001",
