@@ -28,8 +28,12 @@ fn a_talk_key_takes_the_floor_and_gives_it_up(plane: Plane) -> Outcome {
     let bed = Bed::new(plane)?;
     let keyed = json!({"floor": null, "talk_key": "*", "payload_types": {"dtmf": 101}});
     let (phone, bob) = (bed.join_with("phone", keyed)?, bed.join("bob")?);
-    let dial =
-        |event, timestamp| press(event, timestamp).iter().try_for_each(|part| phone.say(part));
+    let dial = |event, timestamp: u32| {
+        let mut packets = press(event, timestamp);
+        // As some phones do.
+        packets[4][4..8].copy_from_slice(&(timestamp + 160).to_be_bytes());
+        packets.iter().try_for_each(|part| phone.say(part))
+    };
     bob.expect(Kind::Idle)?;
 
     dial(STAR, 1000)?;

@@ -14,7 +14,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::mem::{replace, take};
 
-use floorcast_wire::dtmf::Press;
+use floorcast_wire::dtmf::Detector;
 use floorcast_wire::report::Reception;
 
 use self::bearers::Bearer;
@@ -92,8 +92,8 @@ struct Leg {
     call: CallId,
     spec: LegSpec,
     reception: Option<Reception>,
-    /// Its latest DTMF, newest first.
-    presses: [Option<Press>; 2],
+    /// Its latest DTMF.
+    presses: Detector,
     /// Its Floor Request that has yet to be decided.
     asked: Option<Asked>,
 }
@@ -328,7 +328,7 @@ impl<P: Plane> Switchboard<P> {
         });
         let was_away = before.is_none_or(|leg| leg.spec.on_hold());
         self.stopwatch.note_entry(was_away && !spec.on_hold(), &self.calls[&call].floor);
-        let presses = before.map(|leg| leg.presses).unwrap_or_default();
+        let presses = before.map(|leg| leg.presses.clone()).unwrap_or_default();
         let (profile, asks) = (self.profile_of(&spec), spec.implicit_request.then_some(level));
         self.legs.insert(
             id,

@@ -1,9 +1,9 @@
 //! What the data plane reports of legs.
 
 use std::mem::replace;
+use std::time::Duration;
 
 use floorcast_wire::beat::Beat;
-use floorcast_wire::dtmf::{self, Press};
 use floorcast_wire::floor::{self as wire, Kind};
 use floorcast_wire::{mcpc, report};
 
@@ -56,8 +56,8 @@ impl<P: Plane> Switchboard<P> {
             }
             Signal::Rtcp(datagram) => leg.note_reception(&datagram),
             Signal::Dtmf(packet) => {
-                if let Some(press) = dtmf::press(&packet).filter(|&press| leg.is_new_press(press)) {
-                    self.on_key(call, id, press.key, now);
+                if let Some(key) = leg.presses.detect(&packet, Duration::from_nanos(now.0)) {
+                    self.on_key(call, id, key, now);
                 }
             }
             Signal::VoiceBegan(at) => {
@@ -84,14 +84,5 @@ impl Leg {
     fn note_reception(&mut self, datagram: &[u8]) {
         let worst = report::receptions(datagram).max_by_key(|reception| reception.fraction_lost);
         self.reception = worst.or(self.reception);
-    }
-
-    /// A press is sent many times, and its last packets may trail the next one's first.
-    fn is_new_press(&mut self, press: Press) -> bool {
-        let is_new = !self.presses.contains(&Some(press));
-        if is_new {
-            self.presses = [Some(press), self.presses[0]];
-        }
-        is_new
     }
 }

@@ -199,8 +199,10 @@ impl<P: Plane> Switchboard<P> {
         let held = held.ok_or_else(|| Error::Conflict("its call is not stored".into()))?;
         self.plane.restore_leg(call, id, &spec, placement.as_ref())?;
         held.legs.insert(name.clone(), id);
-        self.legs
-            .insert(id, Leg { name, call, spec, reception: None, presses: [None; 2], asked: None });
+        self.legs.insert(
+            id,
+            Leg { name, call, spec, reception: None, presses: Default::default(), asked: None },
+        );
         self.drive(call, now, |floor, _| floor.rejoin(id, profile));
         Ok(self.plane.placement(id) == placement)
     }

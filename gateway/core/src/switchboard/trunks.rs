@@ -206,8 +206,14 @@ impl<P: Plane> Switchboard<P> {
             other => other,
         })?;
         let name = UPSTREAM.parse().map_err(|why: &str| Error::Host(why.into()))?;
-        let entry =
-            Leg { name, call, spec: leg_spec, reception: None, presses: [None; 2], asked: None };
+        let entry = Leg {
+            name,
+            call,
+            spec: leg_spec,
+            reception: None,
+            presses: Default::default(),
+            asked: None,
+        };
         self.legs.insert(leg, entry);
         // Two gateways may give a call the same SSRC, but no two trunks have the same two ends.
         let own = self.plane.connection(leg).map(|connection| connection.gateway_floor);
