@@ -76,7 +76,7 @@ fn admit(packet: &impl Packet, datagram: &Datagram, role: u32) -> Result<Outcome
     let start = job.payload.first_chunk_mut().ok_or(Counter::BadHeader)?;
     let verdict = sender.judge(start, &mut job.envelope);
     if let Some(news) = verdict.news {
-        scratch.letter.report = sender.report(news, datagram.source, job.envelope.at);
+        scratch.letter.report = sender.report_on(news, datagram.source, start, &job.envelope);
         // Other news may be lost: the daemon reads the gate when T1 is due.
         if !tell(packet, datagram, news, &mut scratch.letter) && news.has_datagram() {
             return Err(Counter::DaemonBusy);

@@ -41,6 +41,14 @@ pub trait Plane {
         None
     }
 
+    /// What [`restore_latching`](Self::restore_latching) needs.
+    fn latching(&self, _leg: LegId) -> Latching {
+        Latching::default()
+    }
+
+    /// Gives a leg that has been restored what else was known of its sources.
+    fn restore_latching(&mut self, _leg: LegId, _had: Latching) {}
+
     /// When the leg's gate shuts, in a plane that went on while there was no arbiter; zero if it
     /// is closed there.
     fn left_gate(&self, _leg: LegId) -> Option<Time> {
@@ -80,6 +88,32 @@ pub struct Placement {
     pub gateway: SocketAddr,
     /// Where its voice and its floor messages have latched.
     pub latched: [Option<SocketAddr>; 2],
+}
+
+/// What a plane knows of a leg's sources, besides where it has latched.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Latching {
+    /// Where its latest RTP keep-alive came from, while its voice has yet to latch.
+    pub keep_alive: Option<SocketAddr>,
+    /// What its voice and its floor messages have been signalled away from, the latest first.
+    pub former: [Vec<FormerSource>; 2],
+}
+
+impl Latching {
+    /// Whether nothing is known.
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+/// An address that a leg had.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FormerSource {
+    /// As it was signalled.
+    pub signalled: SocketAddr,
+    /// Where its packets came from.
+    pub heard: Option<SocketAddr>,
 }
 
 /// A part of a bearer.

@@ -32,7 +32,7 @@ pub fn admit(
 
     let verdict = sender.judge(&mut start, &mut envelope);
     if let Some(news) = verdict.news {
-        let report = sender.report(news, source, envelope.at);
+        let report = sender.report_on(news, source, &start, &envelope);
         let datagram = if news.has_datagram() { datagram.to_vec() } else { Vec::new() };
         if !tell(Letter { report, datagram }) && news.has_datagram() {
             return Counter::DaemonBusy;

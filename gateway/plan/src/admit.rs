@@ -5,7 +5,7 @@
 
 use crate::job::{Audience, Envelope, News, Report};
 use crate::rewrite::{Content, Rewrite};
-use crate::tables::{Address, Call, Channel, Leg, Port, Source, Tables};
+use crate::tables::{Address, Call, Channel, Leg, NONE, Port, Source, Tables};
 use crate::{Counter, Long, MILLISECOND, at, put};
 
 /// A sender may be this far ahead of its rate: room for a burst after a radio outage.
@@ -82,6 +82,7 @@ impl<'a> Sender<'a> {
         }
         let exact = tables.sender(&source);
         let index = match exact {
+            Some(NONE) => return None,
             Some(index) => index,
             None if role == Port::RTCP => return None,
             None => {
@@ -112,6 +113,31 @@ impl<'a> Sender<'a> {
             news: news as u8,
             unlatched: self.unlatched.into(),
             spare: 0,
+        }
+    }
+
+    /// The same, with what the packet that was judged can do to a latch.
+    #[inline(always)]
+    pub fn report_on(&self, news: News, source: Source, start: &Start, of: &Envelope) -> Report {
+        let mut report = self.report(news, source, of.at);
+        if self.unlatched && !news.has_datagram() {
+            report.unlatched = self.latching(start, of.len);
+        }
+        report
+    }
+
+    /// What an RTP packet can do to a latch, as a [`Report::unlatched`].
+    #[inline(always)]
+    fn latching(&self, start: &Start, len: u32) -> u8 {
+        /// No frame of speech is as short as a telephone event.
+        const EVENT_LEN: usize = 4;
+
+        let numbering = Rewrite(self.leg.numbering.get());
+        match numbering.content(start[1] & 0x7f) {
+            Content::Dtmf => Report::DOES_NOT_LATCH,
+            Content::Other if numbering.has_speech() => Report::KEEPS_ALIVE,
+            _ if len as usize <= rtp_header_len(start) + EVENT_LEN => Report::KEEPS_ALIVE,
+            _ => Report::LATCHES,
         }
     }
 
@@ -150,10 +176,11 @@ impl<'a> Sender<'a> {
                 Verdict::drop(Counter::FloorRate)
             };
         }
+        let latching = if self.unlatched { self.latching(start, envelope.len) } else { 0 };
         let is_open = now < gate.until.get();
         let first = gate.first.get();
         if !is_open || (first != 0 && now >= first + gate.limit.get()) {
-            return self.stray(now);
+            return self.stray(now, latching);
         }
         if !conforms(&self.leg.voice_due, self.call.voice_interval.get(), now) {
             return Verdict::drop(Counter::VoiceRate);
@@ -163,7 +190,9 @@ impl<'a> Sender<'a> {
             gate.first.set(now);
             (now, Some(News::VoiceBegan))
         } else {
-            (first, self.unlatched.then_some(News::VoiceMoved))
+            let is_news = latching == Report::LATCHES
+                || (latching == Report::KEEPS_ALIVE && self.may_tell(now, false));
+            (first, is_news.then_some(News::VoiceMoved))
         };
 
         let tos = if gate.urgent.get() == 0 { &self.call.tos } else { &self.call.urgent_tos };
@@ -176,13 +205,30 @@ impl<'a> Sender<'a> {
     }
 
     #[inline(always)]
-    fn stray(&self, now: u64) -> Verdict {
-        let is_of_interest = self.unlatched || self.leg.has_floor.get() != 0;
-        if is_of_interest && now >= self.leg.stray_due.get() {
-            self.leg.stray_due.set(now + STRAY_INTERVAL);
-            return Verdict::tell(News::StrayVoice, Counter::NotTalker);
+    fn stray(&self, now: u64, latching: u8) -> Verdict {
+        // A member is not told off for what is no voice, and may not even be its own.
+        let (news, is_of_interest) = match latching {
+            Report::LATCHES => (News::StrayVoice, true),
+            Report::KEEPS_ALIVE => (News::VoiceMoved, true),
+            Report::DOES_NOT_LATCH => (News::VoiceMoved, false),
+            _ => (News::StrayVoice, self.leg.has_floor.get() != 0),
+        };
+        if is_of_interest && self.may_tell(now, latching == Report::LATCHES) {
+            return Verdict::tell(news, Counter::NotTalker);
         }
         Verdict::drop(Counter::NotTalker)
+    }
+
+    /// Polices news of stray packets. One that latches may be a turn early, so that no stream of
+    /// keep-alives can hide it.
+    #[inline(always)]
+    fn may_tell(&self, now: u64, latches: bool) -> bool {
+        let due = self.leg.stray_due.get();
+        let is_due = due <= if latches { now + STRAY_INTERVAL } else { now };
+        if is_due {
+            self.leg.stray_due.set(due.max(now) + STRAY_INTERVAL);
+        }
+        is_due
     }
 
     #[inline(always)]
@@ -249,13 +295,18 @@ fn conforms(due: &Long, interval: u64, now: u64) -> bool {
 /// Padding is not checked, because SRTP encrypts its count.
 #[inline(always)]
 fn is_rtp(start: &Start, len: u32) -> bool {
+    start[0] >> 6 == 2 && rtp_header_len(start) <= len as usize
+}
+
+#[inline(always)]
+fn rtp_header_len(start: &Start) -> usize {
     const EXTENSION: u8 = 0x10;
     let mut header_len = 12 + 4 * usize::from(start[0] & 0xf);
     if start[0] & EXTENSION != 0 {
         let words = u16::from_be_bytes([start[header_len + 2], start[header_len + 3]]);
         header_len += 4 + 4 * usize::from(words);
     }
-    start[0] >> 6 == 2 && header_len <= len as usize
+    header_len
 }
 
 /// Whether the datagram is one Floor Request with nothing in it that an answer must echo, or that

@@ -97,7 +97,7 @@ pub enum News {
     Rtcp = 1,
     /// The first packet of a burst.
     VoiceBegan = 2,
-    /// A later packet, from an address that the leg has yet to latch to.
+    /// A later packet or a keep-alive, from an address that the leg has yet to latch to.
     VoiceMoved = 3,
     /// Voice at a closed gate.
     StrayVoice = 4,
@@ -137,8 +137,17 @@ pub struct Report {
     pub source: Source,
     /// A [`News`].
     pub news: u8,
-    /// Whether the leg has yet to latch on this channel.
+    /// 0, unless the leg has yet to latch on this channel: then one of the constants below.
     pub unlatched: u8,
     /// Fills the record to whole words.
     pub spare: u16,
+}
+
+impl Report {
+    /// Voice, or a datagram that the daemon is given to judge.
+    pub const LATCHES: u8 = 1;
+    /// RTP with no voice in it, such as holds a NAT open (RFC 6263, 4).
+    pub const KEEPS_ALIVE: u8 = 2;
+    /// A telephone event.
+    pub const DOES_NOT_LATCH: u8 = 3;
 }

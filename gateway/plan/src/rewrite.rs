@@ -60,6 +60,12 @@ impl Rewrite {
         }
     }
 
+    /// Whether the leg has said which payload type is speech.
+    #[inline(always)]
+    pub(crate) fn has_speech(self) -> bool {
+        self.number(Content::Speech as u8).is_some()
+    }
+
     #[inline(always)]
     fn number(self, content: u8) -> Option<u8> {
         let byte = (self.0 >> (8 * (content & 3))) as u8;

@@ -21,7 +21,7 @@ pub const MAX_LINKS: usize = 16;
 pub trait Tables {
     /// What listens on a UDP port of the gateway.
     fn port(&self, port: u16) -> Option<&Port>;
-    /// The index of the leg that sends from this source.
+    /// The index of the leg that sends from this source; [`NONE`] if it is barred from latching.
     fn sender(&self, source: &Source) -> Option<u32>;
     /// A call.
     fn call(&self, index: u32) -> Option<&Call>;

@@ -5,6 +5,7 @@ mod bearers;
 mod bursts;
 mod floor;
 mod keys;
+mod latching;
 mod packets;
 mod rewriting;
 mod routing;
@@ -19,6 +20,7 @@ pub fn register(suite: &mut crate::Suite) {
         bursts::register,
         floor::register,
         keys::register,
+        latching::register,
         packets::register,
         rewriting::register,
         routing::register,

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use floorcast_rig::{Member, eventually, rtp};
+use floorcast_rig::{Member, Network, eventually, rtp};
 use floorcast_wire::floor::Kind;
 use nix::sys::signal::{SIGKILL, SIGTERM};
 use serde_json::json;
@@ -21,6 +21,7 @@ tests! {
     }
     on HOST_PLANES {
         with_nothing_left_in_the_kernel_the_store_brings_back_ports_latches_bearers_and_floor,
+        old_sources_and_keep_alives_are_remembered,
     }
     on TC {
         the_data_plane_can_be_changed_in_mid_burst,
@@ -163,6 +164,32 @@ fn with_nothing_left_in_the_kernel_the_store_brings_back_ports_latches_bearers_a
     relay(&alice, [&bob, &dave], &burst(1, 0..5))?;
     assert_ne!(carol.hear()?[8..12], earlier[8..12], "a stream that begins again has a new SSRC");
     the_floor_passes(&alice, &bob, &carol)
+}
+
+fn old_sources_and_keep_alives_are_remembered(plane: Plane) -> Outcome {
+    let mut site = Site::new(plane)?;
+    let (alice, _bob) = site.alice_talks_to_bob()?;
+    let mut dave = site.join_with("dave", json!({"latch": "port", "media": "198.18.0.2:9"}))?;
+    let is_found_by = |site: &Site, dave: &Member, packet: &[u8]| {
+        let real = json!(dave.media.local_addr()?);
+        eventually("it is found", || {
+            dave.say(packet)?;
+            Ok((site.gateway.get(&dave.path)?["sends_media_to"] == real).then_some(()))
+        })
+    };
+    is_found_by(&site, &dave, &rtp(4, 0))?;
+    let new = site.network.clients.bind((Network::CLIENT, 0))?;
+    let old = std::mem::replace(&mut dave.media, new);
+    dave.change(&site.gateway, json!({"media": "198.18.0.2:11"}))?;
+    is_found_by(&site, &dave, &rtp(4, 0)[..12])?;
+    site.flush()?;
+
+    site.restart(SIGKILL)?;
+    eventually("the old source is turned away", || {
+        old.send_to(&rtp(4, 1), dave.gateway_media)?;
+        Ok((site.gateway.count(None, "dropped/unknown_source")? > 0).then_some(()))
+    })?;
+    relay(&alice, [&dave], &burst(1, 0..5))
 }
 
 fn the_data_plane_can_be_changed_in_mid_burst(plane: Plane) -> Outcome {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Leg, Switchboard};
 use crate::floor::{Rank, Snapshot};
 use crate::ledger::{self, Change, Damage, Record, Records};
-use crate::plane::{Placement, Plane};
+use crate::plane::{Latching, Placement, Plane};
 use crate::spec::{BearerSpec, CallSpec, LegSpec};
 use crate::value::Name;
 use crate::{CallId, Clock, Error, LegId, Stamp, Time};
@@ -48,6 +48,8 @@ struct LegRecord {
     name: Name,
     spec: LegSpec,
     placement: Option<Placement>,
+    #[serde(default, skip_serializing_if = "Latching::is_empty")]
+    latching: Latching,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -112,6 +114,7 @@ impl<P: Plane> Switchboard<P> {
                 name: leg.name.clone(),
                 spec: leg.spec.clone(),
                 placement: self.plane.placement(id),
+                latching: self.plane.latching(id),
             });
             changes.push(ledger::change(id.0, record.as_ref()));
         }
@@ -190,7 +193,7 @@ impl<P: Plane> Switchboard<P> {
 
     /// Returns whether the leg has the ports that it had.
     fn restore_leg(&mut self, id: LegId, leg: LegRecord, now: Time) -> Result<bool, Error> {
-        let LegRecord { call, name, spec, placement } = leg;
+        let LegRecord { call, name, spec, placement, latching } = leg;
         let (call, profile) = (CallId(call), self.profile_of(&spec));
         if self.legs.len() >= self.limits.max_legs as usize {
             return Err(Error::limit("max_legs", self.limits.max_legs));
@@ -198,6 +201,7 @@ impl<P: Plane> Switchboard<P> {
         let held = self.calls.get_mut(&call).filter(|own| !own.legs.contains_key(&name));
         let held = held.ok_or_else(|| Error::Conflict("its call is not stored".into()))?;
         self.plane.restore_leg(call, id, &spec, placement.as_ref())?;
+        self.plane.restore_latching(id, latching);
         held.legs.insert(name.clone(), id);
         self.legs.insert(
             id,

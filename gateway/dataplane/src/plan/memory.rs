@@ -15,7 +15,7 @@ use floorcast_plan::tables::{
 };
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
 
-use super::writer::MOST_LINGERING;
+use super::writer::{MOST_BARRED, MOST_LINGERING};
 use crate::net::interface::Interface;
 
 /// A record of a table.
@@ -97,6 +97,13 @@ pub struct Capacity {
     pub legs: u32,
     pub rows: u32,
     pub destinations: u32,
+}
+
+impl Capacity {
+    /// How many entries the table of senders has.
+    pub fn senders(self) -> u32 {
+        self.destinations + MOST_BARRED
+    }
 }
 
 impl From<Limits> for Capacity {

@@ -296,16 +296,10 @@ impl DataPlane {
             datagram = opened;
         }
         if report.unlatched != 0 {
-            match self.writer.latch(&report, now()) {
-                Some(has_moved) => {
-                    signals.push((
-                        leg,
-                        if has_moved { Signal::Moved } else { Signal::Latched },
-                        at,
-                    ));
-                }
-                None => return self.sockets.counters.add(Counter::UnknownSource, 1),
-            }
+            let Ok(news) = self.writer.latch(&report, &datagram, now()) else {
+                return self.sockets.counters.add(Counter::UnknownSource, 1);
+            };
+            signals.extend(news.map(|signal| (leg, signal, at)));
         }
         self.writer.show_received(&report, &datagram);
         let Some(news) = News::from_number(report.news) else { return };

@@ -1,7 +1,7 @@
 //! Carrying out what the core asks of a data plane.
 
 use floorcast_core::plane::{
-    Activity, Carriage, Connection, Order, Placement, Plane, Recipients, Subchannel,
+    Activity, Carriage, Connection, Latching, Order, Placement, Plane, Recipients, Subchannel,
 };
 use floorcast_core::spec::{BearerSpec, CallSpec, LegSpec};
 use floorcast_core::value::Name;
@@ -42,6 +42,14 @@ impl Plane for DataPlane {
 
     fn placement(&self, leg: LegId) -> Option<Placement> {
         self.writer.placement(leg)
+    }
+
+    fn latching(&self, leg: LegId) -> Latching {
+        self.writer.latching(leg)
+    }
+
+    fn restore_latching(&mut self, leg: LegId, had: Latching) {
+        self.writer.restore_latching(leg, had, now());
     }
 
     fn left_gate(&self, leg: LegId) -> Option<Time> {

@@ -3,15 +3,14 @@
 use std::net::{IpAddr, SocketAddr};
 
 use floorcast_core::coding::Coding;
-use floorcast_core::plane::{Connection, Delivery, Placement, Standing};
+use floorcast_core::plane::{Connection, Delivery, Latching, Placement, Standing};
 use floorcast_core::spec::{Latch, LegSpec, PayloadTypes};
 use floorcast_core::value::{Bounded, Name};
 use floorcast_core::{CallId, Error, LegId, Time};
-use floorcast_plan::job::Report;
 use floorcast_plan::rewrite::Rewrite;
 use floorcast_plan::tables::{Address, Channel, Destination, NONE, Source, pack_mac};
 
-use super::Writer;
+use super::{MOST_BARRED, Writer};
 use crate::net::hops::Trip;
 use crate::plan::ports::{Lease, OFFSETS, Wish};
 use crate::plan::seating::{Seat, Section};
@@ -26,21 +25,24 @@ pub(super) struct LegEntry {
     pub(super) id: LegId,
     pub(super) call: CallId,
     pub(super) index: u32,
-    lease: Lease,
+    pub(super) lease: Lease,
     pub(super) seat: Seat,
     /// The bearer that it names, which the call may not have.
     pub(super) bearer: Option<Name>,
     /// It has a floor key, so the plan must send it no floor message.
     pub(super) is_protected: bool,
-    latch: Latch,
+    pub(super) latch: Latch,
     rewrite: Rewrite,
     /// Its own codec, and its own number for speech.
     pub(super) coding: Option<Coding>,
     pub(super) speech: Option<Bounded<0, 127>>,
     pub(super) is_continuous: bool,
-    signalled: [Option<SocketAddr>; 2],
-    /// Where it has been heard from, if it latches.
-    latched: [Option<SocketAddr>; 2],
+    pub(super) signalled: [Option<SocketAddr>; 2],
+    /// Where it has latched.
+    pub(super) latched: [Option<SocketAddr>; 2],
+    pub(super) latching: Latching,
+    /// The former sources that it has barred in the table of senders.
+    pub(super) barred: Vec<Source>,
     destinations: [u32; 2],
     pub(super) standing: Option<Standing>,
 }
@@ -56,16 +58,16 @@ impl LegEntry {
 
     /// Where a channel is sent. Until it has latched itself, it is best guessed to be on the host
     /// that the other channel was heard from.
-    fn remote(&self, channel: usize) -> Option<SocketAddr> {
+    pub(super) fn remote(&self, channel: usize) -> Option<SocketAddr> {
         let signalled = self.signalled[channel]?;
         let shares_host =
             self.signalled[1 - channel].is_some_and(|other| other.ip() == signalled.ip());
-        let heard = self.latched[1 - channel].filter(|_| shares_host);
-        self.latched[channel]
+        let heard = self.heard(1 - channel).filter(|_| shares_host);
+        self.heard(channel)
             .or(Some(SocketAddr::new(heard.unwrap_or(signalled).ip(), signalled.port())))
     }
 
-    fn source(&self, channel: usize) -> Option<Source> {
+    pub(super) fn source(&self, channel: usize) -> Option<Source> {
         let signalled = self.signalled[channel]?;
         let (address, port) = match (self.latched[channel], self.latch) {
             (Some(latched), _) => (latched.ip().into(), latched.port()),
@@ -76,7 +78,13 @@ impl LegEntry {
         Some(Source { address, port, gateway_port: self.gateway_port(channel) })
     }
 
-    fn gateway_port(&self, channel: usize) -> u16 {
+    /// Its keys in the table of senders, the wildcards before the sources that they must miss.
+    fn senders(&self) -> impl Iterator<Item = Source> {
+        let own = [VOICE, FLOOR].into_iter().filter_map(|channel| self.source(channel));
+        own.chain(self.barred.iter().copied())
+    }
+
+    pub(super) fn gateway_port(&self, channel: usize) -> u16 {
         self.lease.base + OFFSETS[channel]
     }
 
@@ -149,6 +157,11 @@ impl Writer {
             is_continuous: spec.continuous_stream,
             signalled,
             latched: [VOICE, FLOOR].map(kept_latch),
+            latching: old
+                .as_ref()
+                .map(|old| old.latching_after(signalled, spec.latch))
+                .unwrap_or_default(),
+            barred: Vec::new(),
             destinations: [NONE; 2],
             standing: old.as_ref().and_then(|old| old.standing),
             lease,
@@ -183,31 +196,6 @@ impl Writer {
         self.leg_pool.free(entry.index, now);
         self.forget_leg(entry.call, id);
         self.calls.entry(entry.call).and_modify(|call| _ = call.legs.remove(&id));
-    }
-
-    /// Latches a channel to the source of a packet, once. Returns `None` if the packet is not the
-    /// leg's after all, and otherwise whether the leg's floor address has changed.
-    pub fn latch(&mut self, report: &Report, now: Time) -> Option<bool> {
-        let old = self.legs.get(&LegId(report.leg_id))?.clone();
-        let channel = usize::from(report.source.gateway_port == old.gateway_port(FLOOR));
-        let source = SocketAddr::new(report.source.address.into(), report.source.port);
-        if old.latched[channel].is_some() {
-            return (old.latched[channel] == Some(source)).then_some(false);
-        }
-        // The leg may have been signalled anew since the packet came.
-        let still_matches = old.source(channel).is_some_and(|open| {
-            (open.port, open.gateway_port) == (0, report.source.gateway_port)
-                && [report.source.address, Address::default()].contains(&open.address)
-        });
-        let local = old.lease.served.address.local;
-        if !still_matches || self.vet(local, source).is_err() {
-            return None;
-        }
-        let mut entry = old.clone();
-        entry.latched[channel] = Some(source);
-        let has_moved = entry.remote(FLOOR) != old.remote(FLOOR);
-        self.replace(Some(old), entry, now);
-        Some(has_moved)
     }
 
     pub fn connection(&self, id: LegId) -> Option<Connection> {
@@ -284,7 +272,7 @@ impl Writer {
     }
 
     /// Publishes `entry`, and then takes down whatever only `old` used.
-    fn replace(&mut self, old: Option<LegEntry>, mut entry: LegEntry, now: Time) {
+    pub(super) fn replace(&mut self, old: Option<LegEntry>, mut entry: LegEntry, now: Time) {
         let memory = self.memory.clone();
         let record = memory.legs.at(entry.index);
         record.numbering.set(entry.rewrite.0);
@@ -294,6 +282,12 @@ impl Writer {
             self.seating.free(&memory, moved.seat, now);
         }
         record.seat.set(entry.seat.number());
+        // Before a wildcard could match them.
+        let of_others = self.barred - old.as_ref().map_or(0, |old| old.barred.len());
+        entry.barred = entry.sources_to_bar();
+        entry.barred.truncate(MOST_BARRED as usize - of_others);
+        self.barred += entry.barred.len();
+        entry.barred.iter().for_each(|&source| self.set_sender(source, Some(NONE)));
         for channel in [VOICE, FLOOR] {
             entry.destinations[channel] = self.new_destination(&entry, channel, now);
             self.write_reach(&entry, channel);
@@ -305,6 +299,10 @@ impl Writer {
         self.write_standing(&entry);
         if let Some(old) = old {
             self.retire(&old, Some(&entry), now);
+            if old.signalled[VOICE] != entry.signalled[VOICE] {
+                // The first packet from the new address is news, whatever the old one has sent.
+                record.stray_due.set(0);
+            }
         }
         self.legs.insert(entry.id, entry);
     }
@@ -326,13 +324,13 @@ impl Writer {
     }
 
     fn retire(&mut self, old: &LegEntry, successor: Option<&LegEntry>, now: Time) {
-        for channel in [VOICE, FLOOR] {
-            if let Some(source) = old
-                .source(channel)
-                .filter(|&source| successor.and_then(|new| new.source(channel)) != Some(source))
-            {
+        for source in old.senders() {
+            if successor.is_none_or(|new| new.senders().all(|kept| kept != source)) {
                 self.set_sender(source, None);
             }
+        }
+        self.barred -= old.barred.len();
+        for channel in [VOICE, FLOOR] {
             let Some(trip) = old.trip(channel) else { continue };
             self.destination_pool.free(old.destinations[channel], now);
             if successor.and_then(|new| new.trip(channel)) != Some(trip) {

@@ -7,6 +7,7 @@ mod bearers;
 mod capturing;
 mod carriage;
 mod inheritance;
+mod latching;
 mod legs;
 mod listening;
 mod protected;
@@ -26,6 +27,7 @@ use floorcast_plan::{MILLISECOND, checksum};
 
 use self::bearers::BearerEntry;
 pub(super) use self::bearers::MOST_LINGERING;
+pub(super) use self::latching::MOST_BARRED;
 use self::legs::LegEntry;
 use self::tapping::Tap;
 use super::memory::describe_link;
@@ -52,6 +54,8 @@ pub struct Writer {
     memory: Arc<Memory>,
     /// The fast path's copy of the senders, if there is a fast path.
     fast_senders: Option<Box<dyn Senders>>,
+    /// How many sources are barred in them.
+    barred: usize,
     pub addresses: Addresses,
     pub hops: Hops,
     ports: Ports,
@@ -84,6 +88,7 @@ impl Writer {
         Self {
             memory,
             fast_senders,
+            barred: 0,
             addresses,
             hops,
             ports,
