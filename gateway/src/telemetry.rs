@@ -43,6 +43,10 @@ pub fn start(log: Log) -> anyhow::Result<PrometheusHandle> {
     describe_counter!("floorcast_api_responses_total", "API responses sent, by status.");
     describe_counter!("floorcast_events_total", "Call and floor events.");
     describe_counter!("floorcast_sip_responses_total", "SIP responses sent, by status.");
+    describe_counter!(
+        "floorcast_sip_large_datagrams_total",
+        "SIP requests over 1,300 bytes that were sent by UDP."
+    );
     describe_counter!("floorcast_sip_dropped_total", "SIP messages and connections given up.");
     Ok(handle)
 }

@@ -26,7 +26,7 @@ pub(super) struct SipOptions {
     /// Believe identities from this prefix; may be repeated. Others need passwords. [default: loopback]
     #[arg(long, value_name = "CIDR")]
     sip_trust: Vec<Prefix>,
-    /// The SIP core to send requests to. [default: where each user's came from]
+    /// The SIP core to send requests to; a name with no port is looked up by SRV. [default: where each user's came from]
     #[arg(long, value_name = "URI")]
     sip_core: Option<Uri>,
     /// The public service identity. [default: sip:mcptt@ the listening address]

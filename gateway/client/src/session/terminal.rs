@@ -1,7 +1,7 @@
 //! A SIP user agent, as far as one user in one call needs it.
 
 use std::collections::HashSet;
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -42,23 +42,24 @@ impl Terminal {
     ) -> anyhow::Result<Self> {
         let uri =
             if server.starts_with("sip:") { server.to_owned() } else { format!("sip:{server}") };
-        let anywhere = SocketAddr::from(([0; 4], 0));
+        let anywhere = [IpAddr::from([0; 4]), IpAddr::from([0; 16])].into_iter();
+        let anywhere = anywhere.filter(|any| bind.is_none_or(|own| own.is_ipv4() == any.is_ipv4()));
         let transports = [floorcast_sip::Transport::Udp, floorcast_sip::Transport::Tcp];
-        let probe = Hop::toward(
-            &uri,
-            &transports.map(|transport| Listener { transport, address: anywhere }),
-        );
-        let place =
-            probe.and_then(|hop| hop.to).context("--sip: expected HOST[:PORT][;transport=tcp]")?;
-        let peer = resolve(&place, bind)?;
+        let listen =
+            |ip| transports.map(|transport| Listener { transport, address: (ip, 0).into() });
+        let possible: Vec<Listener> = anywhere.flat_map(listen).collect();
+        let probe =
+            Hop::locate(&uri, &possible).context("--sip: expected HOST[:PORT][;transport=tcp]")?;
+        let servers = resolve(&probe, &possible)?;
+        let peer = servers[0];
         let ip = bind
             .or_else(|| address_toward(peer))
             .with_context(|| format!("there is no route to {peer}"))?;
         let mut sockets = Sockets::default();
         sockets.listen((ip, 0).into(), ip).with_context(|| format!("cannot receive on {ip}"))?;
         let listeners = sockets.listeners();
-        let hop = Hop::toward(&uri, &listeners).context("--sip: no such transport")?;
-        let peers = Arc::new(Mutex::new(HashSet::from([peer])));
+        let hop = Hop::locate(&uri, &listeners).context("--sip: no such transport")?;
+        let peers = Arc::new(Mutex::new(HashSet::from_iter(servers)));
         let known = peers.clone();
         let is_trusted = Box::new(move |ip| known.lock().is_ok_and(|known| known.contains(&ip)));
         let settings = stack::Settings { is_trusted, max_rate: 100, tls: stack::Tls::default() };
@@ -151,9 +152,9 @@ impl Terminal {
     fn follow(&self, dialog: &mut Dialog, redirection: &Message) -> anyhow::Result<()> {
         let target = redirection.address("Contact").context("a redirection names no server")?.uri;
         let unfit = || format!("cannot follow a redirection to {target}");
-        let hop = Hop::toward(target, &self.listeners).with_context(unfit)?;
-        let peer = resolve(hop.to.as_ref().with_context(unfit)?, Some(hop.from.address.ip()))?;
-        _ = self.peers.lock().map(|mut peers| peers.insert(peer));
+        let hop = Hop::locate(target, &self.listeners).with_context(unfit)?;
+        let servers = resolve(&hop, &self.listeners)?;
+        _ = self.peers.lock().map(|mut peers| peers.extend(servers));
         dialog.redirect(target, hop);
         Ok(())
     }
@@ -174,9 +175,9 @@ impl Terminal {
     }
 }
 
-/// The address of a host that the stack would send to from `own`.
-fn resolve(place: &(String, u16), own: Option<IpAddr>) -> anyhow::Result<IpAddr> {
-    let mut found = place.to_socket_addrs().into_iter().flatten().map(|address| address.ip());
-    let peer = found.find(|peer| own.is_none_or(|own| own.is_ipv4() == peer.is_ipv4()));
-    peer.with_context(|| format!("cannot find {}", place.0))
+/// The hosts that the stack may send to, the best first. There is one at least.
+fn resolve(hop: &Hop, listeners: &[Listener]) -> anyhow::Result<Vec<IpAddr>> {
+    let found: Vec<IpAddr> = stack::addresses(hop, listeners)?.iter().map(SocketAddr::ip).collect();
+    ensure!(!found.is_empty(), "cannot find {}", hop.to.as_ref().map_or("", |(host, _)| host));
+    Ok(found)
 }

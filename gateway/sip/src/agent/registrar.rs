@@ -139,7 +139,7 @@ impl<P: Plane> Server<'_, P> {
         let core = settings.core.as_ref().filter(|_| !known.is_some_and(|known| known.is_direct));
         let reach = match core {
             Some(core) => Reach {
-                hop: Hop::toward(core, &settings.listeners)?,
+                hop: Hop::locate(core, &settings.listeners)?,
                 binding: None,
                 is_direct: false,
             },

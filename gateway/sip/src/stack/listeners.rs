@@ -1,5 +1,6 @@
 //! The sockets that SIP arrives on.
 
+use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::rc::Rc;
@@ -8,7 +9,7 @@ use std::time::Duration;
 
 use rsipstack::transport::SipConnection;
 use rsipstack::transport::udp::UdpConnection;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::task::spawn_local;
 
 use super::server::Arrival;
@@ -36,6 +37,9 @@ impl Sockets {
         let retries = if address.port() == 0 { 8 } else { 0 };
         let (datagram, stream) =
             (0..retries).fold(attempt(), |outcome, _| outcome.or_else(|_| attempt()))?;
+        // Our own connections leave from this port. Set before the bind, the option would let a
+        // second gateway listen there too.
+        SockRef::from(&stream).set_reuse_port(true)?;
         let address = SocketAddr::new(advertised, stream.local_addr()?.port());
         self.datagrams.push((Listener { transport: Transport::Udp, address }, datagram));
         self.streams.push((Listener { transport: Transport::Tcp, address }, stream));
@@ -54,6 +58,11 @@ impl Sockets {
     pub fn listeners(&self) -> Vec<Listener> {
         let datagrams = self.datagrams.iter().map(|(listener, _)| *listener);
         datagrams.chain(self.streams.iter().map(|(listener, _)| *listener)).collect()
+    }
+
+    /// The address that each listener for connections is bound to.
+    pub(super) fn bound(&self) -> io::Result<HashMap<Listener, SocketAddr>> {
+        self.streams.iter().map(|(listener, own)| Ok((*listener, own.local_addr()?))).collect()
     }
 
     pub(super) async fn serve(self, shared: &Rc<Shared>) -> io::Result<()> {
@@ -102,12 +111,12 @@ async fn receive(
         let Ok((len, source)) = socket.recv_from(&mut buffer).await else { continue };
         match Message::parse(&buffer[..len]) {
             Some(message) => {
-                shared
-                    .arrive(message, Arrival { listener, source, connection: connection.clone() })
-                    .await;
+                let connection = connection.clone();
+                let arrival = Arrival { listener, source, connection, is_dialled: false };
+                shared.arrive(message, arrival).await;
             }
-            // A keep-alive.
-            None if buffer[..len].trim_ascii().is_empty() => {}
+            // A keep-alive: blank lines, or zeros.
+            None if buffer[..len].iter().all(|&byte| byte == 0 || byte.is_ascii_whitespace()) => {}
             None => count_drop("not_sip"),
         }
     }

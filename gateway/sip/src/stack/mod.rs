@@ -4,8 +4,14 @@
 //! runs on one thread.
 
 mod admission;
+mod cache;
+mod carrier;
 mod client;
+mod dial;
+mod dns;
 mod listeners;
+mod locate;
+mod resolver;
 mod server;
 mod stream;
 mod syntax;
@@ -19,14 +25,19 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use rsipstack::EndpointBuilder;
+use rsipstack::platform::CancellationToken;
 use rsipstack::transaction::endpoint::{EndpointInnerRef, EndpointOption};
 use rsipstack::transaction::transaction::TransactionEventSender;
 use rsipstack::transport::SipConnection;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::mpsc;
 use tokio::task::{LocalSet, spawn_local};
 
 use self::admission::Admission;
+use self::carrier::Fallback;
 pub use self::listeners::Sockets;
+use self::locate::History;
+pub use self::locate::addresses;
+use self::resolver::Resolver;
 use self::stream::Streams;
 pub use self::syntax::LARGEST_MESSAGE;
 pub use self::tls::Tls;
@@ -60,10 +71,16 @@ struct Shared {
     tokens: RefCell<Tokens>,
     datagrams: RefCell<HashMap<Listener, SipConnection>>,
     streams: Streams,
-    /// The server transactions that are running.
-    serving: RefCell<HashMap<u64, TransactionEventSender>>,
+    listeners: Vec<Listener>,
+    /// Where the connections of each listener leave from.
+    bound: HashMap<Listener, SocketAddr>,
+    fallback: Fallback,
+    resolver: Rc<Resolver>,
+    history: RefCell<History>,
+    /// The server transactions that are running, and what tells that each one's connection is closed.
+    serving: RefCell<HashMap<u64, (TransactionEventSender, Option<CancellationToken>)>>,
     /// What cancels each of our INVITEs that is running, by its From tag.
-    inviting: RefCell<HashMap<String, Rc<Notify>>>,
+    inviting: RefCell<HashMap<String, Rc<CancellationToken>>>,
 }
 
 impl Stack {
@@ -77,6 +94,7 @@ impl Stack {
         let (inputs, outbox) = mpsc::channel(MOST_INPUTS);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let tokens = Tokens::random()?;
+        let (listeners, bound) = (sockets.listeners(), sockets.bound()?);
         std::thread::Builder::new().name("sip".into()).spawn(move || {
             LocalSet::new().block_on(&runtime, async {
                 // The dialogs are ours, and so is the ACK of a 2xx.
@@ -95,6 +113,11 @@ impl Stack {
                     tokens: tokens.into(),
                     datagrams: RefCell::default(),
                     streams: Streams::default(),
+                    listeners,
+                    bound,
+                    fallback: Fallback::default(),
+                    resolver: Rc::default(),
+                    history: RefCell::default(),
                     serving: RefCell::default(),
                     inviting: RefCell::default(),
                 });
@@ -126,7 +149,9 @@ impl Shared {
                 }
                 Command::Send(hop, request) => self.request(hop, request),
                 Command::Cancel(tag) => {
-                    self.inviting.borrow().get(&tag).into_iter().for_each(|own| own.notify_one())
+                    if let Some(cancelled) = self.inviting.borrow().get(&tag) {
+                        cancelled.cancel();
+                    }
                 }
             }
             // The task that sends it runs now, so that messages leave in order.

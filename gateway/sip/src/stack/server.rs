@@ -1,6 +1,6 @@
 //! What becomes of a message that arrives.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -12,7 +12,7 @@ use tokio::task::spawn_local;
 
 use super::syntax::{MOST_HEADERS, from_stack, to_stack};
 use super::{MOST_INPUTS, Shared, count_drop};
-use crate::address::host_and_port;
+use crate::address::{host_and_port, transport_of};
 use crate::message::{bare, parameter, quoted, split};
 use crate::{Hop, Incoming, Input, Listener, Message, Transport};
 
@@ -25,6 +25,8 @@ pub struct Arrival {
     pub listener: Listener,
     pub source: SocketAddr,
     pub connection: SipConnection,
+    /// It came on a connection that we opened.
+    pub is_dialled: bool,
 }
 
 impl Arrival {
@@ -34,7 +36,7 @@ impl Arrival {
         let vias = request.header_mut("Via")?;
         let mut each = split(vias, ',');
         let top = each.next()?;
-        let port = host_and_port(bare(top).rsplit_once([' ', '\t'])?.1)?.1;
+        let port = sent_by(top)?.1;
         let is_symmetric = parameter(top, "rport").is_some();
         let is_kept = |piece: &&str| {
             !["received", "rport", "maddr"].iter().any(|own| parameter(piece, own).is_some())
@@ -50,6 +52,30 @@ impl Arrival {
         let port = if is_symmetric && is_datagram { self.source.port() } else { listens_on };
         Some(SocketAddr::new(self.source.ip(), port))
     }
+
+    /// The way back to the sender of a request whose responses go to `back`.
+    fn hop(&self, request: &Message, back: SocketAddr, is_trusted: bool) -> Hop {
+        let (host, port) = request.list("Via").next().and_then(sent_by).unwrap_or_default();
+        let is_behind_nat = host.parse().is_ok_and(|ip: IpAddr| ip != back.ip())
+            || port.unwrap_or(self.listener.transport.usual_port()) != back.port();
+        // It takes UDP, and chose TCP for the request's size. It may close the connection at any time.
+        let is_listening = || {
+            let contact = request.address("Contact").and_then(|own| transport_of(own.uri));
+            contact == Some(Transport::Udp) && !is_behind_nat
+        };
+        let (connection, to) = match self.listener.transport {
+            Transport::Udp => (is_behind_nat.then_some(back), Some(back)),
+            _ if self.is_dialled => (Some(self.source), Some(self.source)),
+            Transport::Tcp if is_listening() => (Some(self.source), Some(back)),
+            _ => (Some(self.source), is_trusted.then_some(back)),
+        };
+        Hop { from: self.listener, connection, to: to.map(|to| (to.ip().to_string(), to.port())) }
+    }
+}
+
+/// The host and the port in a Via.
+fn sent_by(via: &str) -> Option<(&str, Option<u16>)> {
+    host_and_port(bare(via).rsplit_once([' ', '\t'])?.1)
 }
 
 impl Shared {
@@ -98,43 +124,48 @@ impl Shared {
         if !self.admission.borrow_mut().admits(&message, is_trusted, self.room(), Instant::now()) {
             return self.refuse(&message, &arrival, 503, "the server is at its limit").await;
         }
+        let (hop, closed) =
+            (arrival.hop(&message, back, is_trusted), arrival.connection.cancel_token());
         let mut transaction =
             Transaction::new_server(key, request, endpoint.clone(), Some(arrival.connection));
         transaction.destination = Some(back.into());
         let id = self.tokens.borrow_mut().number();
-        self.serving.borrow_mut().insert(id, transaction.tu_sender.clone());
+        self.serving.borrow_mut().insert(id, (transaction.tu_sender.clone(), closed));
         if message.method() == "INVITE" {
             _ = transaction.send_trying().await;
         }
         spawn_local(self.clone().serve(id, transaction));
-        let is_stream = arrival.listener.transport != Transport::Udp;
-        let back = Hop {
-            from: arrival.listener,
-            connection: is_stream.then_some(arrival.source),
-            to: (is_trusted || !is_stream).then(|| (back.ip().to_string(), back.port())),
-        };
         self.tell(Input::Request(Incoming {
             message,
             transaction: id,
             source: arrival.source,
             is_trusted,
-            back,
+            back: hop,
         }))
         .await;
     }
 
     pub(super) fn respond(self: &Rc<Self>, transaction: u64, hop: Hop, response: Message) {
         count_response(&response);
-        let Some(SipMessage::Response(response)) = to_stack(&response) else { return };
-        if let Some(running) = self.serving.borrow().get(&transaction) {
-            _ = running.send(TransactionEvent::Respond(response));
-            return;
+        let Some(SipMessage::Response(encoded)) = to_stack(&response) else { return };
+        if let Some((running, closed)) = self.serving.borrow().get(&transaction) {
+            _ = running.send(TransactionEvent::Respond(encoded.clone()));
+            if !closed.as_ref().is_some_and(|closed| closed.is_cancelled()) {
+                return;
+            }
         }
+        // The transaction is lost, or its connection is (RFC 3261, 18.2.2).
         let shared = self.clone();
         spawn_local(async move {
-            if let Ok((connection, to)) = shared.connect(&hop).await {
-                _ = connection.send(response.into(), Some(&to.into())).await;
+            let targets =
+                shared.targets(&hop, response.header("Call-ID").unwrap_or_default()).await;
+            if let Some(&target) = targets.first()
+                && let Ok(carrier) = shared.carrier(&hop, target, false).await
+                && carrier.connection.send(encoded.into(), Some(&target.peer.into())).await.is_ok()
+            {
+                return;
             }
+            count_drop("unreachable");
         });
     }
 
@@ -170,11 +201,23 @@ impl Shared {
         if response.method() == "INVITE" && (200..300).contains(&response.status()) {
             // These outlive their transaction: repeated, or from a second device.
             if self.endpoint.transactions.contains_key(&key) || self.room() > 0.25 {
-                self.tell(Input::Response(response)).await;
+                self.tell(Input::Response(response.clone())).await;
             }
             if !self.endpoint.transactions.contains_key(&key) {
                 return;
             }
+        }
+        // A refusal is repeated. rsipstack would send the ACK to the Request-URI, wherever the
+        // INVITE went, and would look that up while nothing else is read.
+        if let Some(Some(ack)) = self.endpoint.finished_transactions.get(&key) {
+            let mut ack = from_stack(&ack);
+            if let Some((own, to)) = ack.header_mut("To").zip(response.header("To")) {
+                *own = to.into();
+            }
+            if let Some(ack) = to_stack(&ack).filter(|_| response.status() >= 300) {
+                _ = arrival.connection.send(ack, Some(&arrival.source.into())).await;
+            }
+            return;
         }
         _ = self
             .endpoint

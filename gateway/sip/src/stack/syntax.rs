@@ -1,15 +1,23 @@
 //! Between bytes, our messages and rsipstack's.
 
-use memchr::memmem;
 use rsipstack::sip::headers::make_header;
 use rsipstack::sip::{self, HasHeaders, Host, HostWithPort, SipMessage, Version};
 
+use crate::message::unquoted;
 use crate::{Line, Message};
 
 /// The most bytes in a message, head and body together.
 pub const LARGEST_MESSAGE: usize = 65_535;
 pub const MOST_HEADERS: usize = 256;
-const BLANK_LINE: &[u8] = b"\r\n\r\n";
+/// The compact forms that rsipstack does not know (RFC 3841, 4474, 6665 and 8224).
+const COMPACT: [(&str, &str); 6] = [
+    ("a", "Accept-Contact"),
+    ("d", "Request-Disposition"),
+    ("j", "Reject-Contact"),
+    ("n", "Identity-Info"),
+    ("u", "Allow-Events"),
+    ("y", "Identity"),
+];
 
 impl Message {
     /// Reads a datagram, whose body is all that follows the head unless Content-Length says less.
@@ -29,27 +37,74 @@ impl Message {
 
     /// Whether all of a head has come.
     pub(super) fn has_head(bytes: &[u8]) -> bool {
-        memmem::find(bytes, BLANK_LINE).is_some()
+        head_len(bytes).is_some()
     }
 
     /// Reads a head, and says how long it is.
     pub(super) fn parse_head(bytes: &[u8]) -> Option<(Self, usize)> {
-        let len = memmem::find(bytes, BLANK_LINE)? + BLANK_LINE.len();
+        let len = head_len(bytes)?;
         let head = String::from_utf8_lossy(&bytes[..len]);
-        let (first, headers) = head.split_once('\n')?;
-        let line = match first.split_ascii_whitespace().collect::<Vec<_>>()[..] {
-            ["SIP/2.0", status, ..] => {
+        let mut lines = head.lines();
+        let is_version = |word: &str| word.eq_ignore_ascii_case("SIP/2.0");
+        let line = match lines.next()?.split_ascii_whitespace().collect::<Vec<_>>()[..] {
+            [version, status, ..] if is_version(version) => {
                 Line::Status(status.parse().ok().filter(|own| (100..700).contains(own))?)
             }
-            [method, uri, "SIP/2.0"] => Line::Request(method.into(), uri.into()),
+            [method, uri, version] if is_version(version) => {
+                Line::Request(method.into(), uri.into())
+            }
             _ => return None,
         };
-        // rsipstack would refuse a method that it does not know, which is owed an answer, and
-        // would change the escapes in a URI; so it is given the headers under a line of its liking.
-        let parsed =
-            SipMessage::try_from(format!("SIP/2.0 200 OK\r\n{headers}").as_bytes()).ok()?;
-        Some((Self { line, ..from_stack(&parsed) }, len))
+        // Not rsipstack's parser, which needs CRLF, refuses a method that it does not know, though
+        // that is owed an answer, and changes the escapes in a URI.
+        let mut fields: Vec<(&str, String)> = Vec::new();
+        for line in lines {
+            if !line.starts_with([' ', '\t']) {
+                fields.extend(line.split_once(':').map(|(name, value)| (name, value.into())));
+            } else if let Some((_, value)) = fields.last_mut() {
+                value.truncate(value.trim_end().len());
+                value.push(' ');
+                value.push_str(line.trim_start());
+            }
+        }
+        let headers = fields.iter().map(|(name, value)| header(name.trim(), value.trim()));
+        Some((Self { line, headers: headers.collect(), body: Vec::new() }, len))
     }
+}
+
+/// The length of a head with its blank line. Some phones end lines with a bare LF.
+fn head_len(bytes: &[u8]) -> Option<usize> {
+    memchr::memchr_iter(b'\n', bytes).find_map(|at| match bytes[at + 1..] {
+        [b'\n', ..] => Some(at + 2),
+        [b'\r', b'\n', ..] => Some(at + 3),
+        _ => None,
+    })
+}
+
+/// A header under its long name, with no control characters.
+fn header(name: &str, value: &str) -> (String, String) {
+    let long = COMPACT.iter().find(|(short, _)| short.eq_ignore_ascii_case(name));
+    let known = make_header(long.map_or(name, |(_, long)| long), String::new());
+    let (name, value) =
+        (known.name().replace(char::is_control, " "), value.replace(char::is_control, " "));
+    let value = match &*name {
+        "Via" => tightened(&value, &['/', ':', ';', '=']),
+        "From" | "To" => tightened(&value, &[';', '=']),
+        _ => value,
+    };
+    (name, value)
+}
+
+/// Without the spaces that may stand around `separators` (RFC 3261, 25.1). rsipstack would not find
+/// the branch or the tag among them.
+fn tightened(value: &str, separators: &[char]) -> String {
+    let (mut tight, mut start) = (String::new(), 0);
+    for (at, separator) in unquoted(value).filter(|(_, own)| separators.contains(own)) {
+        tight.push_str(value[start..at].trim());
+        tight.push(separator);
+        start = at + 1;
+    }
+    tight + value[start..].trim()
 }
 
 pub fn from_stack(message: &SipMessage) -> Message {
@@ -59,15 +114,7 @@ pub fn from_stack(message: &SipMessage) -> Message {
         }
         SipMessage::Response(own) => (Line::Status(own.status_code.code()), &own.body),
     };
-    let headers = message.headers().iter().map(|header| {
-        // The compact forms that rsipstack does not know.
-        let name = match header.name() {
-            "a" => "Accept-Contact",
-            "u" => "Allow-Events",
-            name => name,
-        };
-        (name.replace(char::is_control, " "), header.value().replace(char::is_control, " "))
-    });
+    let headers = message.headers().iter().map(|own| header(own.name(), own.value()));
     Message { line, headers: headers.collect(), body: body.clone() }
 }
 
