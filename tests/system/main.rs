@@ -1,7 +1,8 @@
 //! The real binary against the real kernel.
 //!
 //! A test whose needs are not met is reported as ignored, with the reason. In CI it is run all the
-//! same, and fails; only the captures, which cannot be shipped, and VLAN devices may be absent.
+//! same, and fails; only VLAN devices, and the captures and schemas, which cannot be shipped, may
+//! be absent.
 
 mod api;
 mod bed;
@@ -42,6 +43,12 @@ fn captures() -> PathBuf {
     std::env::var_os("FLOORCAST_CAPTURES").unwrap_or(beside.into()).into()
 }
 
+/// The standards' XML schemas, from beside the repository or from `FLOORCAST_SCHEMAS`.
+fn schemas() -> PathBuf {
+    let beside = concat!(env!("CARGO_MANIFEST_DIR"), "/../../shared/schemas");
+    std::env::var_os("FLOORCAST_SCHEMAS").unwrap_or(beside.into()).into()
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Need {
     /// Namespaces, the kernel programs, and the right to load them.
@@ -59,6 +66,11 @@ enum Need {
     OpenApiValidator,
     /// Kamailio, SIPp, baresip and OpenSSL.
     SipTools,
+    Linphone,
+    Dnsmasq,
+    Nftables,
+    Xmllint,
+    Schemas,
     /// The feature of that name.
     AmrWb,
     Ffmpeg,
@@ -102,7 +114,17 @@ impl Need {
             Self::AmrWb => (!cfg!(feature = "amr-wb")).then(|| "the feature is off".into()),
             Self::Ffmpeg => absent(&["ffmpeg"]),
             Self::Chromium => absent(&[console::CHROMIUM]),
-            Self::SipTools => sip::missing_peer(),
+            Self::SipTools => sip::missing(&["kamailio", "sipp", "baresip", "openssl"]),
+            Self::Linphone => sip::missing(&["linphonec"]),
+            Self::Dnsmasq => sip::missing(&["dnsmasq"]),
+            Self::Nftables => Namespace::new()
+                .and_then(|host| host.run("nft add table ip t"))
+                .err()
+                .map(|error| format!("{error:#}")),
+            Self::Xmllint => absent(&["xmllint"]),
+            Self::Schemas => {
+                (!schemas().is_dir()).then(|| format!("{} is absent", schemas().display()))
+            }
             Self::VlanDevices => Namespace::new()
                 .and_then(|host| {
                     host.run("ip link add one type veth peer name two; ip link add link one name v1 type vlan id 1")
@@ -174,6 +196,11 @@ fn main() -> ExitCode {
         Need::Chromium,
         Need::Etcd,
         Need::SipTools,
+        Need::Linphone,
+        Need::Dnsmasq,
+        Need::Nftables,
+        Need::Xmllint,
+        Need::Schemas,
         Need::Packaging,
         Need::Openssl,
         Need::Libsrtp,
@@ -184,9 +211,8 @@ fn main() -> ExitCode {
         Need::Captures,
         Need::VlanDevices,
     ] {
-        if let Some(why) =
-            need.lack().filter(|_| !in_ci || matches!(need, Need::Captures | Need::VlanDevices))
-        {
+        let is_optional = matches!(need, Need::Captures | Need::Schemas | Need::VlanDevices);
+        if let Some(why) = need.lack().filter(|_| !in_ci || is_optional) {
             eprintln!("SKIPPED: the tests that need {need:?}: {why}");
             suite.unmet.push(need);
         }

@@ -1,7 +1,8 @@
 //! Announcements, listening status and locations by SIP, for calls that SIP has made.
 
 use floorcast_bmsc::Pcrf;
-use floorcast_rig::Network;
+use floorcast_rig::sip::{self, Wire, calling};
+use floorcast_rig::{Member, Network};
 use floorcast_sip::body::{location, mbms};
 use serde_json::{Value, json};
 
@@ -9,11 +10,13 @@ use super::phone::{Phone, SERVER};
 use super::rx::await_priorities;
 use super::site::{BEARER, Site, client};
 use crate::bed::Plane;
+use crate::sip::schemas::Reader;
 use crate::{Outcome, tests};
 
 tests! {
     on TC {
         a_client_is_located_told_of_the_bearer_and_moved,
+        an_announcement_and_its_cancellation_are_valid [Xmllint, Schemas],
     }
 }
 
@@ -125,4 +128,21 @@ fn a_client_is_located_told_of_the_bearer_and_moved(plane: Plane) -> Outcome {
     let cancellation = format!("<TMGI>{tmgi}</TMGI><QCI>65</QCI></announcement>");
     while !bob.told()?.contains(&cancellation) {}
     Ok(())
+}
+
+fn an_announcement_and_its_cancellation_are_valid(plane: Plane) -> Outcome {
+    let site = Site::new(plane, &format!("--sip-listen {SERVER} --sip-trust 198.18.0.2"))?;
+    let (gateway, host) = (&site.bed.gateway, &site.bed.network.clients);
+    gateway.put("/v1/users/bob", &json!({"id": "sip:bob@test"}))?;
+    let group = json!({"id": "sip:wide@test", "model": "chat", "members": ["sip:bob@test"]});
+    gateway.put("/v1/groups/wide", &group)?;
+    site.declare(json!({"start_at": 1, "frequency": 6300, "areas": [7, 300]}))?;
+    let phone = sip::Phone::new(Wire::udp(host, Network::CLIENT, SERVER)?, "bob")?;
+    let mut bob = Reader::new(phone, Member::unconnected(host, Network::CLIENT, "bob")?.terms()?);
+    bob.asks("REGISTER", [])?;
+    site.locate("bob", 7)?;
+    bob.invites(None, &calling("wide"), || Ok(()))?;
+    bob.gets("MESSAGE", &["<frequency>", "area-id>0007<", "area-id>012C<"])?;
+    gateway.delete(BEARER)?;
+    bob.gets("MESSAGE", &["</QCI></announcement>"])
 }

@@ -35,7 +35,7 @@ snd_path .
 ";
 
 /// The WAV file of these G.711 packets.
-fn recording<'a>(packets: impl IntoIterator<Item = &'a Vec<u8>>) -> Result<Vec<u8>> {
+pub fn recording<'a>(packets: impl IntoIterator<Item = &'a Vec<u8>>) -> Result<Vec<u8>> {
     let file = tempfile::NamedTempFile::new()?;
     let mut writer = wav::Writer::create(file.path())?;
     packets.into_iter().try_for_each(|packet| writer.packet(packet).map(drop))?;

@@ -16,6 +16,8 @@ use crate::bed::{LOOPBACK, burst, relay, silent, start};
 
 pub struct Site {
     pub gateway: Gateway,
+    /// The gateway's host.
+    pub host: Namespace,
     pub clients: Namespace,
     /// Where phones are.
     pub ip: IpAddr,
@@ -27,14 +29,20 @@ impl Site {
         let host = Namespace::default();
         let gateway =
             start(&host, &format!("--dataplane socket --sip-listen 127.0.0.1:0 {flags}"))?;
-        Self { gateway, clients: host, ip: LOOPBACK }.provisioned()
+        Self::within(&host, gateway)
+    }
+
+    /// With a gateway that runs on the loopback of `host`.
+    pub fn within(host: &Namespace, gateway: Gateway) -> Result<Self> {
+        Self { gateway, host: host.clone(), clients: host.clone(), ip: LOOPBACK }.provisioned()
     }
 
     /// On a network, with XDP.
     pub fn on(network: &Network, flags: &str) -> Result<Self> {
         let own = "--dataplane xdp --media-address 198.18.0.1 --sip-listen 198.18.0.1:5060";
         let gateway = start(&network.gateway, &format!("{own} --max-legs 1000 {flags}"))?;
-        Self { gateway, clients: network.clients.clone(), ip: Network::on_link(1) }.provisioned()
+        let (host, clients) = (network.gateway.clone(), network.clients.clone());
+        Self { gateway, host, clients, ip: Network::on_link(1) }.provisioned()
     }
 
     fn provisioned(self) -> Result<Self> {

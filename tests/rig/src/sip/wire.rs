@@ -1,7 +1,7 @@
 //! SIP messages to and from one server, with no transactions: nothing is repeated or absorbed.
 
 use std::io::{ErrorKind, Read, Write};
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::process::{Child, Stdio};
@@ -40,6 +40,14 @@ impl Wire {
     /// The same over TCP.
     pub fn tcp(host: &Namespace, ip: IpAddr, server: SocketAddr) -> anyhow::Result<Self> {
         Self::open(host, (ip, 0).into(), server, Transport::Tcp)
+    }
+
+    /// Over the next connection that a server opens to `listener`.
+    pub fn accept(listener: &TcpListener) -> anyhow::Result<Self> {
+        socket2::SockRef::from(listener).set_read_timeout(Some(PATIENCE))?;
+        let (stream, server) = listener.accept().context("no connection came")?;
+        let local = Listener { transport: Transport::Tcp, address: stream.local_addr()? };
+        Ok(Self { local, server, socket: stream.into(), unread: Vec::new(), openssl: None })
     }
 
     /// Over OpenSSL's TLS, to a server that `authority` vouches for.
