@@ -181,14 +181,16 @@ fn old_sources_and_keep_alives_are_remembered(plane: Plane) -> Outcome {
     let new = site.network.clients.bind((Network::CLIENT, 0))?;
     let old = std::mem::replace(&mut dave.media, new);
     dave.change(&site.gateway, json!({"media": "198.18.0.2:11"}))?;
-    is_found_by(&site, &dave, &rtp(4, 0)[..12])?;
-    site.flush()?;
 
     site.restart(SIGKILL)?;
     eventually("the old source is turned away", || {
         old.send_to(&rtp(4, 1), dave.gateway_media)?;
         Ok((site.gateway.count(None, "dropped/unknown_source")? > 0).then_some(()))
     })?;
+    is_found_by(&site, &dave, &rtp(4, 0)[..12])?;
+    site.flush()?;
+
+    site.restart(SIGKILL)?;
     relay(&alice, [&dave], &burst(1, 0..5))
 }
 
