@@ -42,6 +42,13 @@ impl Id {
     pub fn host(&self) -> &str {
         self.essence.rsplit_once('@').unwrap_or_default().1
     }
+
+    /// The same user at another host, with the same parameters.
+    pub fn at(&self, host: &str) -> Option<Self> {
+        let (user, place) = self.spelling.as_str().split_once('@')?;
+        let parameters = place.find(';').map_or("", |at| &place[at..]);
+        format!("{user}@{host}{parameters}").parse().ok()
+    }
 }
 
 impl FromStr for Id {

@@ -2,7 +2,9 @@
 
 mod batch;
 mod group;
+mod number;
 mod partner;
+mod password;
 mod shared;
 mod user;
 
@@ -12,11 +14,12 @@ use std::iter::once;
 
 pub use batch::{Batch, Fault};
 pub use group::{Group, Member, Model, Phones, WithoutRequired};
-use md5::{Digest, Md5};
 pub use partner::{Partner, Transport};
+pub use password::DigestAlgorithm;
 use serde::{Deserialize, Serialize};
 pub use user::{Right, User};
 
+use self::number::Numbers;
 use crate::Id;
 use crate::ledger::{Change, Damage, Record, Records, Table};
 use crate::value::{Name, Secret};
@@ -50,8 +53,22 @@ impl fmt::Display for Owner {
 struct UserEntry {
     user: User,
     declared: bool,
-    /// H(A1) of RFC 2617, in place of the password.
+    /// H(A1) in MD5 for the short user name, in place of the password.
     digest: Option<Secret>,
+    /// H(A1) in the other forms. A password that the first release stored has none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    other_digests: Vec<Secret>,
+}
+
+impl UserEntry {
+    fn into_digests(self) -> Vec<Secret> {
+        self.digest.into_iter().chain(self.other_digests).collect()
+    }
+
+    fn set_digests(&mut self, digests: Vec<Secret>) {
+        let mut digests = digests.into_iter();
+        (self.digest, self.other_digests) = (digests.next(), digests.collect());
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -74,6 +91,7 @@ pub struct Directory {
     users: Table<Name, UserEntry>,
     groups: Table<Name, GroupEntry>,
     owners: HashMap<Id, Owner>,
+    numbers: Numbers,
     /// Where each member stands in each group's list.
     places: HashMap<Name, HashMap<Id, usize>>,
     /// The temporary group that each regrouped group is in.
@@ -107,13 +125,16 @@ impl Directory {
         for (name, user) in users {
             let before = self.users.remove(&name);
             let Some(mut user) = user else { continue };
-            let digest = match user.password.take() {
-                Some(password) => digest(user.sip_identity(), &password),
+            let digests = match user.password.take() {
+                Some(password) => password::digests(user.sip_identity(), &password),
                 None => before
                     .filter(|before| before.user.sip_identity() == user.sip_identity())
-                    .and_then(|before| before.digest),
+                    .map(UserEntry::into_digests)
+                    .unwrap_or_default(),
             };
-            self.users.insert(name, UserEntry { user, declared, digest });
+            let mut entry = UserEntry { user, declared, digest: None, other_digests: Vec::new() };
+            entry.set_digests(digests);
+            self.users.insert(name, entry);
         }
         for (name, group) in groups {
             match group {
@@ -155,6 +176,17 @@ impl Directory {
     /// H(A1) of a user who has a password. The realm is the host of the SIP identity.
     pub fn digest(&self, user: &Name) -> Option<&Secret> {
         self.users.get(user)?.digest.as_ref()
+    }
+
+    /// H(A1) in an algorithm, for each user name that it is known for.
+    pub fn digests(
+        &self,
+        user: &Name,
+        algorithm: DigestAlgorithm,
+    ) -> impl Iterator<Item = &Secret> {
+        let entry = self.users.get(user).into_iter();
+        let all = entry.flat_map(|entry| entry.digest.iter().chain(&entry.other_digests));
+        all.filter(move |digest| DigestAlgorithm::of(digest.reveal()) == Some(algorithm))
     }
 
     /// Whom a URI names.
@@ -214,7 +246,10 @@ impl Directory {
     }
 
     fn index(&mut self, entry: &Owner) {
-        self.owners.extend(self.ids(entry).into_iter().map(|id| (id, entry.clone())));
+        for id in self.ids(entry) {
+            self.numbers.insert(&id);
+            self.owners.insert(id, entry.clone());
+        }
         if let Owner::User(name) = entry
             && self.partner(name).is_some()
         {
@@ -233,7 +268,10 @@ impl Directory {
     }
 
     fn unindex(&mut self, entry: &Owner) {
-        self.ids(entry).iter().for_each(|id| _ = self.owners.remove(id));
+        for id in self.ids(entry) {
+            self.numbers.remove(&id);
+            self.owners.remove(&id);
+        }
         if let Owner::User(name) = entry {
             self.partners.remove(name);
         }
@@ -257,10 +295,4 @@ fn ids_of_user(user: &User) -> impl Iterator<Item = &Id> {
 
 fn ids_of_group(group: &Group) -> impl Iterator<Item = &Id> {
     once(&group.id).chain(&group.aliases)
-}
-
-fn digest(identity: &Id, password: &Secret) -> Option<Secret> {
-    let password = Some(password.reveal()).filter(|password| !password.is_empty())?;
-    let hash = Md5::digest(format!("{}:{}:{password}", identity.user(), identity.host()));
-    Some(hex::encode(hash).into())
 }

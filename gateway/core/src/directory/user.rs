@@ -3,9 +3,9 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Partner;
+use super::{DigestAlgorithm, Partner};
 use crate::Id;
-use crate::spec::preset;
+use crate::spec::{FloorProfile, preset};
 use crate::value::{Bounded, Label, Secret, yes};
 
 /// A user.
@@ -19,6 +19,12 @@ pub struct User {
     /// For the built-in registrar. Without it the one before stays; an empty one removes that.
     #[serde(default, skip_serializing)]
     pub password: Option<Secret>,
+    /// The only algorithm that the password is asked for in; by default, each.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub digest_algorithm: Option<DigestAlgorithm>,
+    /// Which floor messages the user's clients can read.
+    #[serde(default, skip_serializing_if = "FloorProfile::is_auto")]
+    pub floor_profile: FloorProfile,
     /// The name that others are shown.
     pub alias: Option<Label>,
     /// The mission critical organisation.
