@@ -27,6 +27,6 @@ pub fn records_of(post: IpAddr) -> String {
 
 /// Whether a record belongs to every post.
 pub fn is_shared(key: &str) -> bool {
-    key.split_once('/')
-        .is_some_and(|(table, _)| ["user", "group", "affiliation", "reach"].contains(&table))
+    const TABLES: [&str; 5] = ["user", "group", "affiliation", "clients", "reach"];
+    key.split_once('/').is_some_and(|(table, _)| TABLES.contains(&table))
 }

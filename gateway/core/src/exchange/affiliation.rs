@@ -142,6 +142,13 @@ impl<P: Plane> Exchange<P> {
         self.wish(user, |wishes| wishes.withdrawn.clear());
     }
 
+    pub(super) fn end_affiliations(&mut self, user: &Name, groups: BTreeSet<Name>) {
+        self.wish(user, |wishes| {
+            wishes.asked.retain(|group| !groups.contains(group));
+            wishes.withdrawn.extend(groups);
+        });
+    }
+
     pub(super) fn is_affiliated(&self, user: &Name, group: &Name) -> bool {
         let own = self.affiliations.groups.get(user);
         own.is_some_and(|own| self.directory.family(group).any(|group| own.contains(group)))

@@ -143,7 +143,20 @@ impl<P: Plane> Exchange<P> {
         })
     }
 
-    /// A call that is yet to be started, in the first codec of `media`.
+    /// Whether a session joined a pre-arranged call that another had made.
+    pub fn has_joined_late(&self, id: SessionId) -> bool {
+        let session = self.sessions.get(&id);
+        let call = self.part(id).and_then(|part| self.calls.get(&part.call));
+        // A call is numbered after the session that it was made for.
+        session.zip(call).is_some_and(|(session, call)| {
+            call.group.is_some()
+                && call.model == Model::Prearranged
+                && call.number < id.0
+                && !session.is_uplink
+        })
+    }
+
+    /// A call that is yet to be started, in the codecs of `media`.
     pub(super) fn draft_call(
         &mut self,
         caller: &Name,
@@ -235,8 +248,14 @@ impl<P: Plane> Exchange<P> {
     pub(super) fn detach(&mut self, id: SessionId, reason: &Reason) {
         let Some(session) = self.sessions.get_mut(&id) else { return };
         let (Some(part), user) = (session.part.take(), session.user.clone()) else { return };
+        let has_other_device =
+            !self.is_partner(&user) && self.sessions_in(&user, &part.call).next().is_some();
         if *reason != Reason::Replaced && !self.is_uplink(id) {
-            self.give_up(&part.call, &user, reason);
+            if has_other_device {
+                self.note_loss(&part.call, reason);
+            } else {
+                self.give_up(&part.call, &user, reason);
+            }
         }
         if let Some(roster) = self.rosters.get_mut(&part.call) {
             roster.present.remove(&id);
@@ -251,13 +270,22 @@ impl<P: Plane> Exchange<P> {
         if let Some(setup) = self.setup_mut(call) {
             setup.incomplete |= setup.awaited.remove(user);
         }
-        if let Some(roster) = self.rosters.get_mut(call) {
-            roster.last_loss = Some(reason.clone());
-            if matches!(reason, Reason::Declined | Reason::Left) {
-                roster.declined.insert(user.clone());
-            }
+        if let Some(roster) = self.rosters.get_mut(call)
+            && matches!(reason, Reason::Declined | Reason::Left)
+        {
+            roster.declined.insert(user.clone());
         }
+        self.note_loss(call, reason);
         self.unreviewed.insert(call.clone());
+    }
+
+    /// What one of a callee's devices has said tells a caller more than another's silence.
+    fn note_loss(&mut self, call: &Name, reason: &Reason) {
+        if let Some(roster) = self.rosters.get_mut(call)
+            && (*reason != Reason::Unreachable || roster.last_loss.is_none())
+        {
+            roster.last_loss = Some(reason.clone());
+        }
     }
 
     pub(super) fn setup_mut(&mut self, call: &Name) -> Option<&mut Setup> {

@@ -1,10 +1,12 @@
 //! Making and joining a group's call (TS 23.179, 10.6.2.3 and 10.6.2.5).
 
+use std::collections::BTreeSet;
+
 use super::call::{Broadcast, Setup, call_of};
-use super::seating::conform;
-use super::session::{Part, Stage};
+use super::negotiation::{choose, liked};
+use super::session::{Part, Session, Stage};
 use super::transcoding;
-use super::{Attempt, Exchange, Media, Reason, SessionId};
+use super::{Attempt, Exchange, Kind, Media, Output, Reason, SessionId};
 use crate::directory::{Group, Model, Phones, Right};
 use crate::floor::Level;
 use crate::plane::Plane;
@@ -31,12 +33,15 @@ impl<P: Plane> Exchange<P> {
             setup.caller = id;
         }
         let is_waiting = self.setup_mut(&name).is_some_and(|setup| setup.caller == id);
-        let stage = if is_waiting { Stage::Calling } else { Stage::Connected };
+        // TS 24.380, 14.3.5. Some clients put an implicit request in every INVITE.
+        let may_talk = attempt.flags.level(true).is_some() || attempt.broadcast;
+        // One who is to take the floor from a talker joins only when the call is ready for that.
+        let overrides = !is_new && !is_waiting && may_talk && media.implicit_request;
+        let stage = if is_waiting || overrides { Stage::Calling } else { Stage::Connected };
         let part =
             Part { call: name.clone(), home: Some(home.clone()), stage, level: Level::Normal };
         self.attach(id, part)?;
 
-        // Nothing fails from here on.
         self.affiliate_implicitly(user, &home);
         self.apply_flags(id, attempt.flags.raising());
         if attempt.broadcast && !is_new {
@@ -48,8 +53,14 @@ impl<P: Plane> Exchange<P> {
         if is_new && self.invites(&name) {
             self.invite_members(&name);
         }
+        if let Some(part) = self.part(id).filter(|_| overrides).cloned() {
+            self.joins_to_talk = Some(id);
+            let outcome = self.attach(id, Part { stage: Stage::Connected, ..part });
+            self.joins_to_talk = None;
+            outcome?;
+        }
         if !is_waiting {
-            self.answer(id, false);
+            self.answer(id, false, may_talk);
         }
         Ok(())
     }
@@ -76,8 +87,10 @@ impl<P: Plane> Exchange<P> {
     /// Whether a user is in as many other calls as the profile allows.
     pub(super) fn is_at_call_limit(&self, user: &Name, call: &Name) -> bool {
         let parts = self.sessions_of(user).filter_map(|(_, session)| session.part.as_ref());
+        let others: BTreeSet<&Name> =
+            parts.map(|own| &own.call).filter(|&own| own != call).collect();
         let most = self.directory.user(user).map_or(0, |user| user.max_calls.get() as usize);
-        parts.filter(|part| part.call != *call).count() >= most
+        others.len() >= most
     }
 
     /// Checks all that can be checked before anything changes. Returns the user's home group, and
@@ -107,19 +120,22 @@ impl<P: Plane> Exchange<P> {
         self.check_group_flags(user, serving, flags)?;
         let asked = flags.level(true).unwrap_or_default();
         let level = asked.max(self.condition(serving).0);
+        // Only its answer will show what a client without an offer is.
+        let is_phone =
+            session.is_phone() && !(session.is_presumed && group.phones == Phones::Refuse);
         let listens_only =
             self.directory.member(&home, user).is_some_and(|(_, member)| member.receive_only)
-                || (session.is_phone() && group.phones != Phones::Talk);
+                || (is_phone && group.phones != Phones::Talk);
         let broadcasts = attempt.broadcast || (group.broadcast && running.is_none());
         let starts = broadcasts || (running.is_none() && group.model == Model::Prearranged);
         // A phone cannot affiliate, and an urgent call does it by the way (10.6.2.6.1.1).
         let may_join_unaffiliated = model.unwrap_or(group.model) == Model::Chat
-            || session.is_phone()
+            || is_phone
             || self.is_partner(user)
             || asked > Level::Normal;
         let others = self.rosters.get(&name).map_or(0, |roster| roster.present.len())
             - self.sessions_in(user, &name).filter(|&id| !self.is_ringing(id)).count();
-        let refusal = if session.is_phone() && group.phones == Phones::Refuse {
+        let refusal = if is_phone && group.phones == Phones::Refuse {
             Reason::GroupForbids("clients without floor control")
         } else if broadcasts && !self.enabled_user(user)?.may(Right::Broadcast) {
             Reason::Lacks(Right::Broadcast)
@@ -135,9 +151,14 @@ impl<P: Plane> Exchange<P> {
             Reason::TooManyParticipants
         } else {
             self.check_room(level, running.is_none())?;
-            let media =
-                running.map_or_else(|| choose(group, offer), |call| conform(offer, &call.media));
-            let media = media.or_else(|why| transcoding::instead(why, group, running, offer));
+            let media = match running.map(|call| (&name, call)) {
+                Some(_) if session.is_presumed => Ok(offer.clone()),
+                None if session.is_presumed => liked(group, offer),
+                Some(call) if session.kind == Kind::PreEstablished => self.carry(id, offer, call),
+                Some(call) => self.negotiate(id, offer, call),
+                None => choose(group, offer)
+                    .or_else(|why| transcoding::instead(group, offer).ok_or(why)),
+            };
             return Ok((home, media?));
         };
         Err(refusal)
@@ -146,10 +167,14 @@ impl<P: Plane> Exchange<P> {
     /// Releases the sessions that `id` takes the place of: the same client's, and invitations.
     /// Returns whether one of them was waiting for the call to start.
     fn replace_sessions(&mut self, id: SessionId, user: &Name, call: &Name) -> bool {
-        let client = |id| self.sessions.get(&id).and_then(|session| session.client.as_ref());
-        let is_same =
-            |&other: &SessionId| client(id).zip(client(other)).is_none_or(|(a, b)| a == b);
-        let replaced: Vec<SessionId> = self.sessions_in(user, call).filter(is_same).collect();
+        let Some(joiner) = self.sessions.get(&id) else { return false };
+        let (replaced, kept): (Vec<SessionId>, Vec<SessionId>) = (self.sessions_in(user, call))
+            .partition(|other| {
+                self.sessions.get(other).is_some_and(|other| is_same_client(joiner, other))
+            });
+        // A client that restarts without an ID looks like another device.
+        let doubtful = kept.into_iter().filter(|_| joiner.client.is_none());
+        self.outputs.extend(doubtful.map(Output::Probe));
         let was_calling = replaced
             .iter()
             .any(|&id| self.part(id).is_some_and(|part| part.stage == Stage::Calling));
@@ -207,15 +232,9 @@ pub(super) fn has_place(group: &Group, taken: usize) -> bool {
     group.max_participants.is_none_or(|most| taken < most.get() as usize)
 }
 
-/// The first caller's offer, narrowed to the codec that the group likes best.
-pub(super) fn choose(group: &Group, offer: &Media) -> Result<Media, Reason> {
-    let mut liked = group.codecs.iter();
-    let codec = match liked.len() {
-        0 => offer.codecs().next(),
-        _ => liked.find_map(|name| offer.codecs().find(|codec| codec.is(name.as_str()))),
-    };
-    let names: Vec<&str> = group.codecs.iter().map(|name| name.as_str()).collect();
-    let none = || Reason::Media(format!("the group uses {}", names.join(" or ")));
-    let wanted = Media::new(offer.rtp, vec![codec.ok_or_else(none)?.clone()]);
-    conform(offer, &Media { secure: group.end_to_end_srtp, ..wanted })
+/// Client IDs decide, or else devices. Where neither is known, a user has one client.
+fn is_same_client(one: &Session, other: &Session) -> bool {
+    let clients = one.client.as_ref().zip(other.client.as_ref());
+    let devices = one.device.as_ref().zip(other.device.as_ref());
+    clients.or(devices).is_none_or(|(one, other)| one == other)
 }

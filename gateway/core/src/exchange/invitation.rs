@@ -4,7 +4,7 @@ use super::call::call_of;
 use super::chores::Chore;
 use super::group_call::has_place;
 use super::session::{Part, Stage};
-use super::{Exchange, Kind, Media, Output, Reason, SessionId};
+use super::{Answer, Exchange, Kind, Media, Output, Reason, SessionId};
 use crate::directory::Model;
 use crate::floor::Level;
 use crate::plane::Plane;
@@ -22,17 +22,39 @@ impl<P: Plane> Exchange<P> {
     pub fn handle_answer(&mut self, id: SessionId, answer: Media) {
         let invitation = self.part(id).filter(|part| matches!(part.stage, Stage::Invited(_)));
         let invitation = invitation.filter(|_| !self.is_pre_established(id)).cloned();
-        if let Some(part) =
-            invitation.as_ref().filter(|own| own.home.is_none() && answer.floor.is_none())
-        {
+        let is_presumed = self.sessions.get(&id).is_some_and(|session| session.is_presumed);
+        let first = self.part(id).filter(|_| is_presumed || invitation.is_some()).cloned();
+        if let Some(part) = first.filter(|own| own.home.is_none() && answer.floor.is_none()) {
             self.drop_floor_control(&part.call);
         }
         let outcome = self.change_media(id, answer).and_then(|()| {
             invitation
                 .map_or(Ok(()), |part| self.attach(id, Part { stage: Stage::Connected, ..part }))
         });
-        if let Err(reason) = outcome {
-            self.drop_session(id, reason);
+        match outcome {
+            Ok(()) => self.cancel_other_devices(id),
+            Err(reason) => self.drop_session(id, reason),
+        }
+    }
+
+    /// Makes one more session of an invitation, for another of the user's devices. In a group
+    /// call each that answers takes part, and in a private call the first.
+    pub fn fork_invitation(&mut self, id: SessionId) -> Option<SessionId> {
+        let (user, part) = (self.user_of(id)?.clone(), self.part(id)?.clone());
+        self.check_place(&part.call).ok()?;
+        self.check_room(self.level_of(self.calls.get(&part.call)?).0, false).ok()?;
+        let fork = self.add_session(&user, None, Kind::OnDemand, None);
+        self.attach(fork, part).inspect_err(|_| self.discard(fork)).ok().map(|()| fork)
+    }
+
+    /// One device has answered or declined a private call, so the rest stop ringing.
+    pub(super) fn cancel_other_devices(&mut self, id: SessionId) {
+        let part = self.part(id).filter(|part| part.home.is_none() && part.stage != Stage::Calling);
+        let Some(roster) = part.and_then(|part| self.rosters.get(&part.call)) else { return };
+        let is_sibling =
+            |other: &SessionId| *other != id && self.user_of(*other) == self.user_of(id);
+        for other in roster.ringing.iter().copied().filter(is_sibling).collect::<Vec<_>>() {
+            self.release(other, Reason::Replaced);
         }
     }
 
@@ -115,25 +137,21 @@ impl<P: Plane> Exchange<P> {
         through: Option<&Name>,
     ) -> Result<(), Reason> {
         self.enabled_user(user).map_err(|_| Reason::Unreachable)?;
-        let (Some(call), Some(roster)) = (self.calls.get(name), self.rosters.get(name)) else {
-            return Err(Reason::NoSuchCall);
-        };
+        let call = self.calls.get(name).ok_or(Reason::NoSuchCall)?;
         let level = self.level_of(call).0;
         let home = through
             .or(call.group.as_ref())
             .map(|group| self.invited_through(user, group))
             .transpose()?;
-        let group = call.group.as_ref().and_then(|group| self.directory.group(group));
         if level == Level::Normal && self.is_at_call_limit(user, name) {
             return Err(Reason::Busy);
         }
-        if !group.is_none_or(|group| has_place(group, roster.present.len() + roster.ringing.len()))
-        {
-            return Err(Reason::TooManyParticipants);
-        }
+        self.check_place(name)?;
         let stage = Stage::Invited(self.stamp() + self.rules.ring_time);
         let part = Part { call: name.clone(), home, stage, level: Level::Normal };
-        if let Some(id) = self.idle_session(user, call) {
+        let is_automatic =
+            |&id: &SessionId| call.answer == Answer::Forced || !self.answers_manually(id);
+        if let Some(id) = self.idle_session(user, call).filter(is_automatic) {
             self.attach(id, part)?;
             self.connect(id, false);
             return Ok(());
@@ -143,6 +161,18 @@ impl<P: Plane> Exchange<P> {
         self.attach(id, part).inspect_err(|_| self.discard(id))?;
         self.outputs.push_back(Output::Invite(id, user.clone()));
         Ok(())
+    }
+
+    /// Whether a call may invite one more.
+    fn check_place(&self, name: &Name) -> Result<(), Reason> {
+        let (call, roster) =
+            self.calls.get(name).zip(self.rosters.get(name)).ok_or(Reason::NoSuchCall)?;
+        let group = call.group.as_ref().and_then(|group| self.directory.group(group));
+        let taken = roster.present.len() + roster.ringing.len();
+        group
+            .is_none_or(|own| has_place(own, taken))
+            .then_some(())
+            .ok_or(Reason::TooManyParticipants)
     }
 
     /// The group of the family that the user is affiliated to, or else is required in.

@@ -35,6 +35,12 @@ pub struct Media {
     pub implicit_request: bool,
     /// `mc_granted`: the answer may grant the floor, or does.
     pub granted: bool,
+    /// `a=ssrc`: the SSRC that this side's voice will have.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ssrc: Option<u32>,
+    /// `mc_ssrc`: with an accepted implicit request, the SSRC that the other side is to use.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub granted_ssrc: Option<u32>,
 }
 
 /// An RTP payload format.
@@ -90,13 +96,44 @@ impl Format {
     pub fn suits(&self, other: &Self) -> bool {
         // These change the layout of an AMR payload (RFC 4867, 8.3.1).
         let layout = |format: &Self| {
-            ["octet-align=1", "crc=1", "robust-sorting=1"].map(|wanted| {
-                format.parameters.split(';').any(|given| given.trim().eq_ignore_ascii_case(wanted))
-            })
+            ["octet-align", "crc", "robust-sorting", "interleaving"]
+                .map(|name| format.parameter(name).is_some_and(|value| value != "0"))
         };
         self.is(&other.name)
             && (self.clock_rate, self.channels) == (other.clock_rate, other.channels)
             && layout(self) == layout(other)
+    }
+
+    /// The AMR modes that it allows, a bit for each. Any other codec has all.
+    pub(super) fn modes(&self) -> u16 {
+        let all = if self.is("AMR") { 0xff } else { 0x1ff };
+        let list = self.parameter("mode-set").filter(|_| self.is("AMR") || self.is("AMR-WB"));
+        let modes = list.into_iter().flat_map(|list| list.split(','));
+        let bits = modes.filter_map(|mode| 1_u16.checked_shl(mode.trim().parse().ok()?));
+        Some(bits.fold(0, |set, bit| set | bit) & all).filter(|&set| set != 0).unwrap_or(all)
+    }
+
+    /// The same format with a `mode-set` of these.
+    pub(super) fn with_modes(&self, modes: u16) -> Self {
+        if modes == self.modes() {
+            return self.clone();
+        }
+        let list = (0..9).filter(|mode| modes & 1 << mode != 0).map(|mode| mode.to_string());
+        let mode_set = format!("mode-set={}", list.collect::<Vec<_>>().join(","));
+        let is_other = |own: &&str| !own.is_empty() && !own.to_lowercase().starts_with("mode-set");
+        let others = self.parameters.split(';').map(str::trim).filter(is_other);
+        Self {
+            parameters: others.chain([&*mode_set]).collect::<Vec<_>>().join(";"),
+            ..self.clone()
+        }
+    }
+
+    /// Some phones write a flag without its `=1`.
+    fn parameter(&self, wanted: &str) -> Option<&str> {
+        self.parameters.split(';').find_map(|pair| {
+            let (name, value) = pair.split_once('=').unwrap_or((pair, "1"));
+            name.trim().eq_ignore_ascii_case(wanted).then(|| value.trim())
+        })
     }
 }
 
@@ -116,6 +153,8 @@ impl Media {
             priority: None,
             implicit_request: false,
             granted: false,
+            ssrc: None,
+            granted_ssrc: None,
         }
     }
 
@@ -132,17 +171,24 @@ impl Media {
         events.min_by_key(|format| format.clock_rate != clock_rate)
     }
 
-    /// This description with one codec, which suits `codec`, and its DTMF. SRTP authenticates the
-    /// payload type, so there the numbers must be the same too.
+    /// This description with one codec, which suits `codec`, and its DTMF.
     pub(super) fn narrowed(&self, codec: &Format) -> Option<Self> {
-        let suits =
-            |own: &&Format| own.suits(codec) && (!self.secure || own.number == codec.number);
+        self.codecs().find(|own| own.suits(codec)).map(|own| self.with_codec(own.clone()))
+    }
+
+    /// This description with nothing but `codec` and its DTMF.
+    pub(super) fn with_codec(&self, codec: Format) -> Self {
         let mut narrowed = self.clone();
-        narrowed.formats.insert(0, self.codecs().find(suits)?.clone());
+        narrowed.formats.insert(0, codec);
         let dtmf = narrowed.dtmf().cloned();
         narrowed.formats.truncate(1);
         narrowed.formats.extend(dtmf);
-        Some(narrowed)
+        narrowed
+    }
+
+    /// The AMR modes of the first codec.
+    pub(super) fn modes(&self) -> Option<u16> {
+        self.codecs().next().map(Format::modes)
     }
 
     /// Whether this side wants no voice, as on hold (RFC 3264, 8.4).

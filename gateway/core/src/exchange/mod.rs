@@ -9,11 +9,13 @@ mod alarms;
 mod audience;
 mod call;
 mod chores;
+mod clients;
 mod data;
 mod emergency;
 mod group_call;
 mod invitation;
 mod media;
+mod negotiation;
 mod output;
 mod partner;
 mod pre_established;
@@ -32,6 +34,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::Duration;
 
 pub use alarms::{Alarm, AlarmKind};
+pub use clients::{Client, ServiceSettings};
 pub use data::{DeliveryId, Payload, Tally};
 pub use media::{Direction, Format, Media};
 pub use output::{CallKind, Context, Notice, Output};
@@ -43,6 +46,7 @@ pub use session::{Kind, SessionId};
 use self::affiliation::Affiliations;
 use self::call::{Call, Roster};
 use self::chores::Chores;
+use self::clients::Clients;
 use self::data::Deliveries;
 use self::emergency::{Alert, Condition};
 use self::session::Session;
@@ -97,6 +101,8 @@ pub struct Exchange<P> {
     now: Time,
     directory: Directory,
     affiliations: Affiliations,
+    /// By user.
+    clients: Table<Name, Clients>,
     /// By group.
     conditions: Table<Name, Condition>,
     /// By `USER/GROUP`.
@@ -108,8 +114,8 @@ pub struct Exchange<P> {
     by_user: BTreeSet<(Name, SessionId)>,
     /// The sessions whose legs wait in the lobby.
     lobby: BTreeSet<SessionId>,
-    /// A talker that is being moved asks for the floor as it joins, so it is not told of an idle one.
-    talker_in_transit: Option<SessionId>,
+    /// It asks for the floor as its leg joins, so it is told of neither an idle nor a taken one.
+    joins_to_talk: Option<SessionId>,
     unreviewed: BTreeSet<Name>,
     chores: Chores,
     deliveries: Deliveries,
@@ -135,6 +141,7 @@ impl<P: Plane> Exchange<P> {
             now,
             directory: Directory::load(records)?,
             affiliations: Affiliations::load(records)?,
+            clients: Table::load(records)?,
             conditions: Table::load(records)?,
             alerts: Table::load(records)?,
             calls: Table::load(records)?,
@@ -142,7 +149,7 @@ impl<P: Plane> Exchange<P> {
             sessions: Table::load(records)?,
             by_user: BTreeSet::new(),
             lobby: BTreeSet::new(),
-            talker_in_transit: None,
+            joins_to_talk: None,
             unreviewed: BTreeSet::new(),
             chores: Chores::default(),
             deliveries: Deliveries::default(),
@@ -161,6 +168,7 @@ impl<P: Plane> Exchange<P> {
         self.board.save(changes);
         self.directory.save(changes);
         self.affiliations.save(changes);
+        self.clients.save(changes);
         self.conditions.save(changes);
         self.alerts.save(changes);
         self.calls.save(changes);

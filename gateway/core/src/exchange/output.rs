@@ -35,7 +35,8 @@ pub enum Output {
     Affiliations(Name),
     /// Which of this partner's groups are followed here may have changed.
     Followed(Name),
-    /// The session's trunk is silent; find out whether the partner still has it.
+    /// The session's trunk is silent, or its user has joined again; find out whether the other
+    /// side still has it.
     Probe(SessionId),
 }
 

@@ -6,7 +6,7 @@ use floorcast_wire::mcpc;
 use serde::{Deserialize, Serialize};
 
 use super::call::Call;
-use super::seating::conform;
+use super::negotiation::conform;
 use super::session::{Part, Stage};
 use super::{Answer, Attempt, CallKind, Exchange, Kind, Media, Reason, SessionId};
 use crate::Stamp;
@@ -84,7 +84,10 @@ impl<P: Plane> Exchange<P> {
     pub(super) fn idle_session(&self, user: &Name, call: &Call) -> Option<SessionId> {
         let is_by_media = call.answer != Answer::Manual && call.media.floor.is_some();
         let idle = self.sessions_of(user).filter(|(_, session)| {
-            let suits = |media: &Media| !media.is_held() && conform(media, &call.media).is_ok();
+            let suits = |media: &Media| {
+                !media.is_held()
+                    && conform(media, &call.media).is_ok_and(|own| own.modes() == media.modes())
+            };
             session.kind == Kind::PreEstablished
                 && session.part.is_none()
                 && session.media.as_ref().is_some_and(suits)

@@ -24,7 +24,8 @@ impl<P: Plane> Exchange<P> {
         let (dialled, callee) = (callee, self.admit_private(user, callee, answer, is_urgent)?);
         let session = self.sessions.get_mut(&id).ok_or(Reason::NoSuchCall)?;
         let offer = session.media.as_ref().ok_or(Reason::NoSuchCall)?;
-        let media = offer.codecs().next().and_then(|codec| offer.narrowed(codec));
+        let first = offer.codecs().next().and_then(|codec| offer.narrowed(codec));
+        let media = if session.is_presumed { Some(offer.clone()) } else { first };
         let media = media.ok_or_else(|| Reason::Media("the offer has no codec".into()))?;
         session.media = Some(media.clone());
 

@@ -36,6 +36,9 @@ impl<P: Plane> Exchange<P> {
         uplinks.into_iter().for_each(|id| self.reseat(id));
         calls.iter().for_each(|call| self.refresh_call(call));
         for user in &users {
+            if self.directory.user(user).is_none() {
+                self.clients.remove(user);
+            }
             self.review_affiliations(user);
             let sessions: Vec<SessionId> = self.sessions_of(user).map(|(id, _)| id).collect();
             sessions.into_iter().for_each(|id| self.review_session(id));

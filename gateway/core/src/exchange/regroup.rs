@@ -4,7 +4,6 @@
 use std::collections::BTreeSet;
 
 use super::call::call_of;
-use super::seating::conform;
 use super::session::{Part, Stage};
 use super::{Exchange, Output, Reason, SessionId};
 use crate::Id;
@@ -15,6 +14,14 @@ use crate::spec::with_defaults;
 use crate::value::Name;
 
 impl<P: Plane> Exchange<P> {
+    /// Whether a user may make and tear down temporary groups, and here.
+    pub fn check_regroup(&self, user: &Name) -> Result<(), Reason> {
+        if !self.enabled_user(user)?.may(Right::Regroup) {
+            return Err(Reason::Lacks(Right::Regroup));
+        }
+        self.rules.homes.of_directory().map_or(Ok(()), |post| Err(Reason::Elsewhere(post)))
+    }
+
     /// A user makes a temporary group out of `parts`, with the settings of `pattern` or else of the
     /// first of them. With no parts, the user tears one down.
     pub fn regroup(
@@ -24,12 +31,7 @@ impl<P: Plane> Exchange<P> {
         parts: Vec<Id>,
         pattern: Option<&Id>,
     ) -> Result<(), Reason> {
-        if !self.enabled_user(user)?.may(Right::Regroup) {
-            return Err(Reason::Lacks(Right::Regroup));
-        }
-        if let Some(post) = self.rules.homes.of_directory() {
-            return Err(Reason::Elsewhere(post));
-        }
+        self.check_regroup(user)?;
         let find = |id: &Id| {
             let name = self.directory.group_named_by(id).ok_or(Reason::UnknownGroup)?;
             self.directory.group(name).map(|group| (name, group)).ok_or(Reason::UnknownGroup)
@@ -82,9 +84,9 @@ impl<P: Plane> Exchange<P> {
         // Talkers go last, so that no listener is left behind to be told that the floor is idle.
         moves.sort_by_key(|&(.., talks)| talks);
         for (id, group, talks) in &moves {
-            self.talker_in_transit = talks.then_some(*id);
+            self.joins_to_talk = talks.then_some(*id);
             let outcome = self.transfer(*id, from, group);
-            self.talker_in_transit = None;
+            self.joins_to_talk = None;
             match outcome {
                 Ok(()) if *talks => self.resume_burst(*id),
                 Ok(()) => {}
@@ -110,9 +112,11 @@ impl<P: Plane> Exchange<P> {
         }
         let (session, call) =
             self.sessions.get(&id).zip(self.calls.get(&to)).ok_or(Reason::NoSuchCall)?;
-        session.media.as_ref().map(|media| conform(media, &call.media)).transpose()?;
+        session.described().map(|media| self.carry(id, media, (&to, call))).transpose()?;
         if self.sessions_in(&session.user, &to).any(|other| {
-            self.sessions.get(&other).is_some_and(|other| other.client == session.client)
+            let other = self.sessions.get(&other);
+            other
+                .is_some_and(|own| (&own.client, &own.device) == (&session.client, &session.device))
         }) {
             return Err(Reason::Replaced);
         }
@@ -123,7 +127,7 @@ impl<P: Plane> Exchange<P> {
         self.detach(id, &Reason::Replaced);
         self.attach(id, Part { call: to, stage, ..part })?;
         if is_answered {
-            self.answer(id, false);
+            self.answer(id, false, true);
         } else if self.condition(group).0 != self.told_level(from) {
             self.outputs.push_back(Output::Update(id));
         }

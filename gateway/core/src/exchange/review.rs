@@ -1,5 +1,6 @@
 //! Starting and ending calls, as their state requires.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::call::{Call, Roster, Setup};
@@ -83,14 +84,14 @@ impl<P: Plane> Exchange<P> {
         }
     }
 
-    /// Answers a caller, who asked for the floor in the offer or did not.
-    pub(super) fn answer(&mut self, id: SessionId, incomplete: bool) {
+    /// Answers a caller. An implicit request in the offer counts only if it `may_talk`.
+    pub(super) fn answer(&mut self, id: SessionId, incomplete: bool, may_talk: bool) {
         let Some(mut media) = self.terms(id) else { return };
         if self.is_pre_established(id) {
             self.connect(id, incomplete);
         }
         let offer = self.sessions.get(&id).and_then(|session| session.media.as_ref());
-        if let Some(&Media { implicit_request: true, granted, .. }) = offer {
+        if let Some(&Media { implicit_request: true, granted, .. }) = offer.filter(|_| may_talk) {
             self.request_implicitly(id, granted, &mut media);
         }
         if !self.is_pre_established(id) {
@@ -104,10 +105,14 @@ impl<P: Plane> Exchange<P> {
         let Some(call) = self.calls.get_mut(name) else { return };
         let Some(setup) = call.setup.take() else { return };
         call.idle_since = Some(now);
+        let is_prearranged = call.model == Model::Prearranged;
         self.part_mut(setup.caller).into_iter().for_each(|part| part.stage = Stage::Connected);
         let present = self.rosters.get(name).map(|roster| roster.present.clone());
         present.into_iter().flatten().for_each(|id| self.reseat(id));
-        self.answer(setup.caller, setup.incomplete || !setup.awaited.is_empty());
+        // A chat is only set up at a partner's, and its first caller joins it like any other.
+        let is_urgent = self.part(setup.caller).is_some_and(|part| part.level > Level::Normal);
+        let may_talk = is_prearranged || is_urgent;
+        self.answer(setup.caller, setup.incomplete || !setup.awaited.is_empty(), may_talk);
         self.unreviewed.insert(name.clone());
     }
 
@@ -123,8 +128,8 @@ impl<P: Plane> Exchange<P> {
         let is_urgent = self.level_of(call).0 > Level::Normal;
         let awaits = !setup.awaited.is_empty() && !is_urgent;
         let is_late = self.stamp() >= setup.until;
-        let (answers, needed) =
-            (roster.present.len() - 1, if is_urgent { 1 } else { setup.answers });
+        let needed = if is_urgent { 1 } else { setup.answers };
+        let answers = self.count_answers(setup, roster, needed);
         match group {
             Some(group)
                 if group.without_required == WithoutRequired::Abandon
@@ -149,6 +154,17 @@ impl<P: Plane> Exchange<P> {
             Some(_) => Err(Reason::TooFewAnswers),
             None => Err(roster.last_loss.clone().unwrap_or(Reason::Unreachable)),
         }
+    }
+
+    /// How many have answered, up to `needed`. A user counts once, however many devices answer.
+    fn count_answers(&self, setup: &Setup, roster: &Roster, needed: usize) -> usize {
+        let mut users = BTreeSet::from([self.user_of(setup.caller)]);
+        let others = roster.present.iter().filter(|&&id| id != setup.caller);
+        let users_once = others.filter(|&&id| {
+            let user = self.user_of(id);
+            users.insert(user) || user.is_some_and(|user| self.is_partner(user))
+        });
+        users_once.take(needed).count()
     }
 
     /// When a running call must next be looked at, or why it ends (10.6.2.3.1.1.3).

@@ -4,15 +4,16 @@
 //! up, and between the calls of a pre-established session. It then waits in the lobby, a call in
 //! which nobody talks, and moves from there with its ports.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 
+use super::negotiation::{NOWHERE, conform};
 use super::session::{Part, Session, Stage};
 use super::{Direction, Exchange, Media, Output, Reason, SessionId, compound};
 use crate::directory::{Member, Phones, Right};
 use crate::floor::{Level, Rank};
 use crate::plane::Plane;
 use crate::protection::Sdes;
-use crate::spec::{CallSpec, Latch, LegSpec, PayloadTypes};
+use crate::spec::{CallSpec, FloorProfile, Latch, LegSpec, PayloadTypes};
 use crate::trunk::Trunking;
 use crate::value::{Bounded, Name};
 
@@ -29,13 +30,20 @@ impl<P: Plane> Exchange<P> {
         let gateway = self.gateway_addresses(id)?;
         let session = self.sessions.get(&id)?;
         let call = session.part.as_ref().and_then(|part| self.calls.get(&part.call));
-        let theirs = session.media.as_ref().or(call.map(|call| &call.media))?;
+        let theirs = session.described().or(call.map(|call| &call.media))?;
+        let formats = match call.filter(|_| session.is_presumed) {
+            Some(call) => self.formats_to_offer(call),
+            None => theirs.formats.clone(),
+        };
         // It is for the system that arbitrates to bound a trunk.
         let (asked, entitled) = if session.is_uplink {
             (Some(u8::MAX), None)
         } else {
             (theirs.priority, self.entitlement(session))
         };
+        // Release 13 clients are known to read one digit of `mc_priority`.
+        let is_first_offer = session.described().is_none();
+        let most = if is_first_offer && self.is_release_13(id) { 9 } else { u8::MAX };
         let terms = Media {
             floor: theirs.floor.and(Some(gateway[1])),
             direction: theirs.direction.reversed(),
@@ -44,13 +52,18 @@ impl<P: Plane> Exchange<P> {
             sdes: session.media.as_ref().and_then(|own| own.sdes.as_ref()?.reversed()),
             queueing: theirs.queueing,
             // Between calls nothing limits it.
-            priority: asked.map(|asked| asked.min(entitled.unwrap_or(asked))),
-            ..Media::new(gateway[0], theirs.formats.clone())
+            priority: asked.map(|asked| asked.min(entitled.unwrap_or(asked)).min(most)),
+            ..Media::new(gateway[0], formats)
         };
         if session.told != Some(gateway) {
             self.sessions.get_mut(&id)?.told = Some(gateway);
         }
         Some(terms)
+    }
+
+    /// Whether a session's client is known to need the Release 13 profile.
+    pub fn is_release_13(&self, id: SessionId) -> bool {
+        self.sessions.get(&id).is_some_and(|own| self.floor_profile(own) == FloorProfile::Release13)
     }
 
     /// Starts or stops refusing new calls. Urgent ones are still made, and running ones joined.
@@ -80,6 +93,7 @@ impl<P: Plane> Exchange<P> {
 
     /// Puts the session's leg where it belongs, with the settings that it should now have.
     pub(super) fn seat(&mut self, id: SessionId) -> Result<(), Reason> {
+        self.narrow_call(id);
         let session = self.sessions.get(&id).ok_or(Reason::NoSuchCall)?;
         if session.is_uplink {
             return self.seat_uplink(id);
@@ -95,6 +109,9 @@ impl<P: Plane> Exchange<P> {
         if part.is_none() && self.board.size_of(to.as_str()).is_none() {
             let nobody = "urn:floorcast:lobby".parse().expect("it is a URI");
             self.board.put_call(&to, CallSpec::new(nobody), self.now)?;
+        }
+        if spec.codec.is_some() {
+            self.start_mixing(&to)?;
         }
         let from = self.seat_of(id).map(|(from, _)| from).filter(|from| *from != to);
         let calls = (from.as_ref().map(Name::as_str), to.as_str());
@@ -150,23 +167,30 @@ impl<P: Plane> Exchange<P> {
         (self.sessions.get(&id)?.leg(id) == *leg).then_some(id)
     }
 
-    /// Takes the client's new description, which must keep the session's codec.
+    /// Takes the client's new description, which must suit the session or its call.
     pub(super) fn change_media(&mut self, id: SessionId, media: Media) -> Result<(), Reason> {
         let session = self.sessions.get(&id).ok_or(Reason::NoSuchCall)?;
-        let call = session.part.as_ref().and_then(|part| self.calls.get(&part.call));
-        let agreed = session.media.as_ref().or(call.map(|call| &call.media));
-        let media = conform(&media, agreed.ok_or(Reason::NoSuchCall)?)?;
+        let call =
+            session.part.as_ref().and_then(|own| Some((&own.call, self.calls.get(&own.call)?)));
+        let media = match (session.described().map(|own| conform(&media, own)), call) {
+            (Some(Ok(media)), _) => media,
+            (_, Some(call)) => self.negotiate(id, &media, call)?,
+            (outcome, None) => outcome.ok_or(Reason::NoSuchCall)??,
+        };
         if media.sdes.is_none() && session.media.as_ref().is_some_and(|own| own.sdes.is_some()) {
             return Err(Reason::Media("the session's floor control is protected".into()));
         }
         if session.media.as_ref() == Some(&media) {
             return Ok(());
         }
-        let swap = |exchange: &mut Self, media| {
-            std::mem::replace(&mut exchange.sessions.get_mut(&id)?.media, media)
+        let before = (session.media.clone(), session.is_presumed);
+        let set = |exchange: &mut Self, described| {
+            if let Some(session) = exchange.sessions.get_mut(&id) {
+                (session.media, session.is_presumed) = described;
+            }
         };
-        let before = swap(self, Some(media));
-        self.seat(id).inspect_err(|_| _ = swap(self, before))
+        set(self, (Some(media), false));
+        self.seat(id).inspect_err(|_| set(self, before))
     }
 
     /// Asks for the floor as the offer did, and says in the answer what came of it. A request at
@@ -187,10 +211,15 @@ impl<P: Plane> Exchange<P> {
         if is_alone {
             answer.implicit_request = roster.pending() > 0;
             roster.first_talker = answer.implicit_request.then_some(id);
+        } else if self.talkers(&call).contains(&leg) {
+            (answer.implicit_request, answer.granted) = (true, takes_grant);
         } else if rank.level > Level::Normal || self.talkers(&call).is_empty() {
             let outcome = self.board.request(call.as_str(), leg.as_str(), rank, self.now);
             answer.implicit_request = outcome.is_ok();
             answer.granted = takes_grant && self.talkers(&call).contains(&leg);
+        }
+        if answer.implicit_request {
+            answer.granted_ssrc = self.board.voice_ssrc(call.as_str(), leg.as_str());
         }
     }
 
@@ -220,6 +249,15 @@ impl<P: Plane> Exchange<P> {
         Some(self.directory.member(home, &session.user)?.1)
     }
 
+    /// The directory's word goes before what the client has shown.
+    fn floor_profile(&self, session: &Session) -> FloorProfile {
+        match self.directory.user(&session.user).map(|user| user.floor_profile).unwrap_or_default()
+        {
+            FloorProfile::Auto if session.is_release_13 => FloorProfile::Release13,
+            profile => profile,
+        }
+    }
+
     /// The highest floor priority that the directory gives the user in the session's call.
     fn entitlement(&self, session: &Session) -> Option<u8> {
         let in_private = self.directory.user(&session.user)?.priority;
@@ -235,10 +273,11 @@ impl<P: Plane> Exchange<P> {
         part: Option<&Part>,
     ) -> Result<LegSpec, Reason> {
         let user = self.enabled_user(&session.user)?;
-        let nowhere = SocketAddr::new(Ipv4Addr::UNSPECIFIED.into(), 0);
-        let mut spec = LegSpec::new(user.id.uri().clone(), nowhere);
+        let mut spec = LegSpec::new(user.id.uri().clone(), NOWHERE);
         spec.barred = part.is_none();
-        let Some(media) = &session.media else { return Ok(spec) };
+        spec.floor_profile = self.floor_profile(session);
+        let Some(media) = session.described() else { return Ok(spec) };
+        spec.ssrc = media.ssrc;
         (spec.media, spec.floor, spec.latch) = (media.rtp, media.floor, self.rules.latch);
         spec.floor_key = media.sdes.as_deref().and_then(Sdes::floor_key);
         let Some(call) = part.and_then(|part| self.calls.get(&part.call)) else {
@@ -252,7 +291,7 @@ impl<P: Plane> Exchange<P> {
         spec.receive_only = media.direction == Direction::RecvOnly
             || self.membership(session).is_some_and(|member| member.receive_only);
         spec.initiator = call.broadcast.as_ref().is_some_and(|broadcast| broadcast.by == id);
-        spec.implicit_request = self.talker_in_transit == Some(id);
+        spec.implicit_request = self.joins_to_talk == Some(id);
         spec.dispatcher = user.may(Right::Revoke);
         spec.payload_types = payload_types(media);
         if !media.secure {
@@ -279,17 +318,4 @@ pub(super) fn payload_types(media: &Media) -> PayloadTypes {
     let number = |format: &super::Format| Bounded::clamped(format.number.into());
     let (speech, dtmf) = (media.codecs().next().map(number), media.dtmf().map(number));
     if media.secure { PayloadTypes::default() } else { PayloadTypes { speech, dtmf } }
-}
-
-/// A client's description, narrowed to what a call or a session has agreed on.
-pub(super) fn conform(media: &Media, agreed: &Media) -> Result<Media, Reason> {
-    let codec = agreed.codecs().next().ok_or(Reason::NoSuchCall)?;
-    if media.secure != agreed.secure {
-        let profile = if agreed.secure { "RTP/SAVP" } else { "RTP/AVP" };
-        return Err(Reason::Media(format!("the call uses {profile}")));
-    }
-    media.narrowed(codec).ok_or_else(|| {
-        let wanted = format!("{}/{} {}", codec.name, codec.clock_rate, codec.parameters);
-        Reason::Media(format!("the call uses {}", wanted.trim_end()))
-    })
 }

@@ -8,8 +8,9 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use super::call::Roster;
+use super::negotiation::presumed_offer;
 use super::pre_established::Command;
-use super::{Attempt, Exchange, Flags, Media, Output, Reason, Target, compound};
+use super::{Attempt, Client, Exchange, Flags, Media, Output, Reason, Target, compound};
 use crate::Stamp;
 use crate::floor::Level;
 use crate::ledger::Record;
@@ -49,9 +50,17 @@ pub(super) struct Session {
     pub user: Name,
     /// The MCPTT client ID, which tells a user's devices apart.
     pub client: Option<String>,
+    /// The same, for a client that has registered here.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub device: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_release_13: bool,
     pub kind: Kind,
     /// The client's side; none until an invited one has answered.
     pub media: Option<Media>,
+    /// It called without an offer, so `media` is only presumed until it answers ours.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_presumed: bool,
     /// The call on the switchboard that its leg is in.
     pub seat: Option<Name>,
     /// The gateway's two addresses, as the client knows them.
@@ -99,6 +108,11 @@ impl Session {
         compound(&self.user, id)
     }
 
+    /// The client's side, once it has given it.
+    pub fn described(&self) -> Option<&Media> {
+        self.media.as_ref().filter(|_| !self.is_presumed)
+    }
+
     /// Whether its client has no floor control of its own.
     pub fn is_phone(&self) -> bool {
         self.media.as_ref().is_some_and(|media| media.floor.is_none())
@@ -114,8 +128,48 @@ impl<P: Plane> Exchange<P> {
         offer: Media,
         attempt: Attempt,
     ) -> Result<SessionId, Reason> {
-        let id = self.add_session(user, client, Kind::OnDemand, Some(offer));
-        self.dial(id, attempt).inspect_err(|_| self.discard(id)).map(|()| id)
+        self.call_from(user, &Client { id: client, ..Client::default() }, offer, attempt)
+    }
+
+    /// The same, where more is known of the client. After a refusal, another offer can be tried.
+    pub fn call_from(
+        &mut self,
+        user: &Name,
+        client: &Client,
+        offer: Media,
+        attempt: Attempt,
+    ) -> Result<SessionId, Reason> {
+        let id = self.add_session(user, None, Kind::OnDemand, Some(offer));
+        self.place_call(id, client, attempt)
+    }
+
+    /// The same for a client that has made no offer. The output has ours, in place of an answer,
+    /// and the client's answer goes to [`Self::handle_answer`].
+    pub fn call_without_offer(
+        &mut self,
+        user: &Name,
+        client: &Client,
+        is_mcptt: bool,
+        attempt: Attempt,
+    ) -> Result<SessionId, Reason> {
+        let id = self.add_session(user, None, Kind::OnDemand, Some(presumed_offer(is_mcptt)));
+        if let Some(session) = self.sessions.get_mut(&id) {
+            session.is_presumed = true;
+        }
+        self.place_call(id, client, attempt)
+    }
+
+    /// Adds to what is known of a session's client.
+    pub fn describe_client(&mut self, id: SessionId, client: &Client) {
+        let Some(session) = self.sessions.get_mut(&id) else { return };
+        session.client = session.client.take().or_else(|| client.id.clone());
+        session.device = client.device.clone().or(session.device.take());
+        if client.is_release_13
+            && !std::mem::replace(&mut session.is_release_13, true)
+            && session.seat.is_some()
+        {
+            self.reseat(id);
+        }
     }
 
     /// The client offers other media, or changes the call's level. Returns the answer; on refusal
@@ -154,6 +208,9 @@ impl<P: Plane> Exchange<P> {
 
     /// The client has ended the session, refused it, or is lost.
     pub fn close(&mut self, id: SessionId, reason: Reason) {
+        if reason == Reason::Declined {
+            self.cancel_other_devices(id);
+        }
         self.detach(id, &reason);
         self.discard(id);
     }
@@ -173,9 +230,28 @@ impl<P: Plane> Exchange<P> {
         self.sessions.iter().map(|(&id, _)| id)
     }
 
+    /// A user's sessions.
+    pub fn sessions_of_user(&self, user: &Name) -> Vec<SessionId> {
+        self.sessions_of(user).map(|(id, _)| id).collect()
+    }
+
     /// How many sessions there are.
     pub fn session_count(&self) -> usize {
         self.by_user.len()
+    }
+
+    fn place_call(
+        &mut self,
+        id: SessionId,
+        client: &Client,
+        attempt: Attempt,
+    ) -> Result<SessionId, Reason> {
+        self.describe_client(id, client);
+        self.dial(id, attempt).map(|()| id).inspect_err(|_| {
+            self.discard(id);
+            // A call that was made for it ends now, so that the next attempt does not join it.
+            self.settle();
+        })
     }
 
     pub(super) fn dial(&mut self, id: SessionId, attempt: Attempt) -> Result<(), Reason> {
@@ -204,11 +280,21 @@ impl<P: Plane> Exchange<P> {
     ) -> SessionId {
         let (id, user) = (SessionId(self.next_id()), user.clone());
         self.by_user.insert((user.clone(), id));
-        let (seat, told, part, command, is_uplink) = Default::default();
-        self.sessions.insert(
-            id,
-            Session { user, client, kind, media, seat, told, part, command, is_uplink },
-        );
+        let session = Session {
+            user,
+            client,
+            device: None,
+            is_release_13: false,
+            kind,
+            media,
+            is_presumed: false,
+            seat: None,
+            told: None,
+            part: None,
+            command: None,
+            is_uplink: false,
+        };
+        self.sessions.insert(id, session);
         id
     }
 

@@ -37,6 +37,7 @@ impl<P: Plane> Exchange<P> {
             return Ok(false);
         }
         self.directory.mark(marks);
+        self.absorb_clients(changes)?;
         self.absorb_affiliations(changes).map(|()| true)
     }
 

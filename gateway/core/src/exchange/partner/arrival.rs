@@ -2,8 +2,7 @@
 
 use crate::Id;
 use crate::exchange::call::call_of;
-use crate::exchange::group_call::choose;
-use crate::exchange::seating::conform;
+use crate::exchange::negotiation::{choose, conform};
 use crate::exchange::session::{Part, Stage};
 use crate::exchange::{Attempt, Exchange, Kind, Media, Output, Reason, SessionId, Target};
 use crate::floor::Level;
@@ -114,7 +113,7 @@ impl<P: Plane> Exchange<P> {
         if is_new {
             self.invite_members(&name);
         } else {
-            self.answer(id, false);
+            self.answer(id, false, false);
         }
         Ok(id)
     }
