@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use floorcast_core::Id;
 use serde::{Deserialize, Serialize};
 
-use crate::message::{parameter, unquoted};
+use crate::message::{parameter, split, unquoted};
 
 /// The value of a header such as From, Contact or Route.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -31,6 +31,12 @@ impl<'a> NameAddress<'a> {
     /// A parameter of the header, as against one of the URI.
     pub fn parameter(self, name: &str) -> Option<&'a str> {
         parameter(self.parameters, name)
+    }
+
+    /// The header's parameters but one, each after a semicolon.
+    pub(crate) fn parameters_without(self, name: &str) -> String {
+        let others = split(self.parameters, ';').filter(|own| parameter(own, name).is_none());
+        others.flat_map(|own| [";", own]).collect()
     }
 
     /// Whom the URI names.
@@ -136,6 +142,11 @@ impl Hop {
         let (name, 0) = self.to.as_ref()? else { return None };
         let domain = name.strip_prefix(self.from.transport.service());
         Some((domain.unwrap_or(name), domain.map(|_| self.from.transport)))
+    }
+
+    /// Whether it is by TCP or TLS.
+    pub(crate) fn is_stream(&self) -> bool {
+        self.from.transport != Transport::Udp
     }
 
     /// Whether it leads by UDP to a port that a NAT has opened.

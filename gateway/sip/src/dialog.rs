@@ -14,6 +14,9 @@ pub struct Dialog {
     target: String,
     routes: Vec<String>,
     local_cseq: u32,
+    /// The number of our latest INVITE, if a PRACK has followed it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    local_invite_cseq: Option<u32>,
     remote_cseq: Option<u32>,
     /// The number of the peer's latest INVITE that we accepted.
     invite_cseq: Option<u32>,
@@ -34,6 +37,7 @@ impl Dialog {
             target: message.address("Contact")?.uri.into(),
             routes: message.list("Record-Route").map(Into::into).collect(),
             local_cseq: 0,
+            local_invite_cseq: None,
             remote_cseq: Some(message.cseq()?.0),
             invite_cseq: Some(message.cseq()?.0),
             hop: request.back.clone(),
@@ -53,6 +57,7 @@ impl Dialog {
             target,
             routes,
             local_cseq,
+            local_invite_cseq: None,
             remote_cseq,
             invite_cseq,
             hop,
@@ -129,6 +134,9 @@ impl Dialog {
 
     /// The next request.
     pub fn request(&mut self, method: &str) -> Message {
+        if method == "INVITE" {
+            self.local_invite_cseq = None;
+        }
         self.local_cseq = self.local_cseq.wrapping_add(1);
         self.numbered(method, self.local_cseq)
     }
@@ -136,6 +144,28 @@ impl Dialog {
     /// The ACK of a 2xx.
     pub fn ack(&self, response: &Message) -> Command {
         self.send(self.numbered("ACK", response.cseq().map_or(0, |(number, _)| number)))
+    }
+
+    /// The PRACK of a reliable provisional response, in the early dialog that it makes.
+    pub(crate) fn prack(&mut self, response: &Message, listeners: &[Listener]) -> Command {
+        let mut early = self.clone();
+        if !self.owns(response) {
+            early.confirm(response, listeners);
+        }
+        let (rseq, cseq) = (response.number("RSeq").unwrap_or_default(), self.offer_cseq());
+        let request = early.request("PRACK").with("RAck", format_args!("{rseq} {cseq} INVITE"));
+        (self.local_cseq, self.local_invite_cseq) = (early.local_cseq, Some(cseq));
+        early.send(request)
+    }
+
+    /// The way to the peer, if no proxy has asked to stay on it.
+    pub(crate) fn direct_hop(&self) -> Option<&Hop> {
+        self.routes.is_empty().then_some(&self.hop)
+    }
+
+    /// Sends further requests by this hop, wherever the peer's Contact points.
+    pub(crate) fn move_to(&mut self, hop: Hop) {
+        (self.hop, self.is_pinned) = (hop, true);
     }
 
     /// The command that sends a request.
@@ -148,9 +178,9 @@ impl Dialog {
         self.hop.from
     }
 
-    /// The number of our latest request.
-    pub(crate) fn cseq(&self) -> u32 {
-        self.local_cseq
+    /// The number of our latest INVITE.
+    pub(crate) fn offer_cseq(&self) -> u32 {
+        self.local_invite_cseq.unwrap_or(self.local_cseq)
     }
 
     fn numbered(&self, method: &str, cseq: u32) -> Message {

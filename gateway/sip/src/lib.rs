@@ -14,6 +14,7 @@ mod link;
 mod message;
 pub mod stack;
 mod tokens;
+mod uri;
 
 pub use address::{Hop, Listener, NameAddress, Transport};
 pub use agent::Agent;

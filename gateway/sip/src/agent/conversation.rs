@@ -7,9 +7,12 @@ use floorcast_core::exchange::{Media, Payload, Reason, SessionId};
 use floorcast_core::floor::Level;
 use floorcast_core::ledger::Record;
 use floorcast_core::plane::Plane;
+use floorcast_core::value::Name;
 use serde::{Deserialize, Serialize};
 
 use super::partner::{Side, farewell};
+use super::provisional::{EarlyDialog, Reliable};
+use super::reconnection::Bye;
 use super::refusal::worded;
 use super::session_timer::SessionTimer;
 use super::{ALLOW, Refusal, Server};
@@ -19,8 +22,9 @@ use crate::{Command, Dialog, Message, Reply};
 
 /// Longer than any transaction waits. It ends a wait that a restart has left without one.
 pub const BACKSTOP: Duration = Duration::from_secs(40);
-pub const FEATURES: &str =
-    "+g.3gpp.mcptt;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\"";
+const FEATURES: [&str; 2] =
+    ["+g.3gpp.mcptt", "+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\""];
+const SERVICE: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
 /// The user part of a pre-established session's identity, before its dialog's tag.
 pub const SESSION_PREFIX: &str = "session-";
 
@@ -40,6 +44,17 @@ pub struct Conversation {
     /// Our side, if the other is a partner's server.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub partner: Option<Side>,
+    /// Whose session it is, or was. The first release did not store it.
+    #[serde(default)]
+    pub user: Option<Name>,
+    /// The client's first INVITE had no offer. Like the rest, this matters only during an INVITE,
+    /// which a restart ends.
+    #[serde(skip)]
+    pub owes_offer: bool,
+    #[serde(skip)]
+    pub reliable: Option<Reliable>,
+    #[serde(skip)]
+    pub early: Vec<EarlyDialog>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -61,7 +76,7 @@ pub enum State {
         level: Level,
         until: Stamp,
     },
-    /// It met the client's own, and is tried again then (RFC 3261, 14.1).
+    /// It met the client's own (RFC 3261, 14.1) or could not be delivered, and is tried again then.
     Yielding(Stamp),
     Settled,
 }
@@ -71,7 +86,8 @@ impl Record for Conversation {
 
     fn due(&self) -> Option<Stamp> {
         match self.state {
-            State::Called(_) | State::Inviting => None,
+            State::Called(_) => self.reliable.as_ref()?.due(),
+            State::Inviting => None,
             State::Cancelling(until)
             | State::Yielding(until)
             | State::Accepting { until, .. }
@@ -82,6 +98,30 @@ impl Record for Conversation {
 }
 
 impl Conversation {
+    pub fn new(
+        (user, session): (&Name, SessionId),
+        dialog: Dialog,
+        state: State,
+        timer: SessionTimer,
+        layout: Layout,
+    ) -> Self {
+        Self {
+            session,
+            dialog,
+            state,
+            timer,
+            layout,
+            said: None,
+            level: Level::Normal,
+            is_stale: false,
+            partner: None,
+            user: Some(user.clone()),
+            owes_offer: false,
+            reliable: None,
+            early: Vec::new(),
+        }
+    }
+
     pub fn is_settled(&self) -> bool {
         self.state == State::Settled
     }
@@ -149,9 +189,9 @@ impl<P: Plane> Server<'_, P> {
             }
             _ => {
                 let cause = farewell(conversation.partner, reason);
-                let why = format!("SIP;cause={cause};text={}", quoted(worded(reason)));
-                let bye = conversation.dialog.request("BYE").with("Reason", why);
-                self.send(conversation.dialog.send(bye));
+                let reason = format!("SIP;cause={cause};text={}", quoted(worded(reason)));
+                let Conversation { user, dialog, timer, .. } = conversation;
+                self.send_bye(tag, Bye { user, dialog, reason, heard: timer.since });
             }
         }
     }
@@ -167,6 +207,7 @@ impl<P: Plane> Server<'_, P> {
     pub(super) fn on_conversation_due(&mut self, tag: &String) {
         let Some(conversation) = self.agent.conversations.get_mut(tag) else { return };
         match conversation.state {
+            State::Called(_) => self.send_ringing(tag),
             State::Cancelling(_) => _ = self.remove_conversation(tag),
             State::Settled if !conversation.timer.is_ours => self.abandon(tag, Reason::Unreachable),
             // Whether the client is still there, an offer will show.
@@ -195,9 +236,26 @@ impl<P: Plane> Server<'_, P> {
             self.exchange.context(*session).filter(|_| !self.exchange.is_pre_established(*session));
         let user = call.map_or_else(|| format!("{SESSION_PREFIX}{tag}"), |call| call.identity);
         let focus = if self.exchange.is_uplink(*session) { "" } else { ";isfocus" };
+        let features = FEATURES.join(";");
         message
-            .with("Contact", format_args!("<{}>;{FEATURES}{focus}", dialog.listener().uri(&user)))
+            .with("Contact", format_args!("<{}>;{features}{focus}", dialog.listener().uri(&user)))
             .with("Allow", ALLOW)
-            .with("Supported", "timer, norefersub, tdialog")
+            .with("Supported", "100rel, timer, norefersub, tdialog")
     }
+}
+
+/// Marks a request as MCPTT's, with one Accept-Contact for each feature (TS 24.379, 6.3.3.1.2).
+/// If `is_required`, a core offers it to no other kind of device.
+pub fn as_mcptt(request: Message, is_required: bool) -> Message {
+    let demand = if is_required { ";require;explicit" } else { "" };
+    let accept =
+        |request: Message, tag| request.with("Accept-Contact", format_args!("*;{tag}{demand}"));
+    FEATURES.into_iter().fold(request, accept).with("P-Asserted-Service", SERVICE)
+}
+
+/// Whether a request's headers say that it is from an MCPTT client.
+pub fn is_mcptt(request: &Message) -> bool {
+    let names = ["Contact", "Accept-Contact", "P-Preferred-Service", "P-Asserted-Service"];
+    let mut values = names.iter().flat_map(|name| request.lines(name));
+    values.any(|value| value.contains(FEATURES[0]) || value.contains("icsi.mcptt"))
 }

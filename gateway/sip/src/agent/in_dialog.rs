@@ -1,8 +1,9 @@
-//! A client's requests within a session: ACK, BYE, re-INVITE, UPDATE and INFO.
+//! A client's requests within a session: ACK, PRACK, BYE, re-INVITE, UPDATE and INFO.
 
-use floorcast_core::exchange::{Reason, SessionId};
+use floorcast_core::exchange::{Client, Direction, Media, Reason, SessionId};
 use floorcast_core::plane::Plane;
 
+use super::answering::first_accepted;
 use super::conversation::{BACKSTOP, State};
 use super::partner::reason_of_bye;
 use super::session_timer::SessionTimer;
@@ -39,6 +40,7 @@ impl<P: Plane> Server<'_, P> {
                 incoming,
                 reply,
                 user: user?,
+                client: Client::default(),
                 content: Content::of(message)?,
             })
         };
@@ -51,6 +53,9 @@ impl<P: Plane> Server<'_, P> {
                 }
                 self.remove_conversation(&tag);
                 self.exchange.close(session, reason);
+            }
+            "PRACK" => {
+                conversation.reliable.as_mut().ok_or(Refusal::bare(481))?.acknowledge(message)?
             }
             "INVITE" | "UPDATE" => return self.on_refresh(&tag, request()?),
             "REFER" => return self.refer(session, request()?),
@@ -110,18 +115,27 @@ impl<P: Plane> Server<'_, P> {
             _ => {}
         }
         let timer = SessionTimer::asked_by(message, settings.session_expires, now)?;
-        let (mut offer, layout) = content.sdp.map(|sdp| (sdp.media, sdp.layout)).unzip();
-        if let Some(offer) = &mut offer {
-            let is_private = conversation.is_private() && keying::is_private(incoming);
-            keying::take_offer(offer, is_private, conversation.our_key())?;
-        }
-        let (has_offered, flags) = (offer.is_none(), content.info.flags);
-        let terms = self.exchange.modify(session, offer, flags)?;
+        let (has_offered, flags) = (content.sdp.is_none(), content.info.flags);
+        let terms = match content.sdp {
+            Some(first) => {
+                let is_private = conversation.is_private() && keying::is_private(incoming);
+                let (terms, layout) = first_accepted(first, content.alternatives, |mut offer| {
+                    keying::take_offer(&mut offer, is_private, conversation.our_key())?;
+                    Ok(self.exchange.modify(session, Some(offer), flags)?)
+                })?;
+                conversation.layout = layout;
+                terms
+            }
+            // Our offer says what we want, whatever the client said last (RFC 6337, 5.3).
+            None => Media {
+                direction: Direction::SendRecv,
+                ..self.exchange.modify(session, None, flags)?
+            },
+        };
         let level = self.exchange.context(session).map(|call| call.level).unwrap_or_default();
 
         conversation.dialog.retarget(message, &settings.listeners);
         conversation.timer = timer;
-        layout.into_iter().for_each(|layout| conversation.layout = layout);
         if flags.level(true).or(flags.level(false)).is_some() {
             conversation.level = flags.level(true).unwrap_or_default();
             conversation.is_stale |= conversation.level != level;
@@ -139,7 +153,8 @@ impl<P: Plane> Server<'_, P> {
 
     /// DTMF, in the two forms that phones send it by INFO. Any other is a keep-alive.
     fn on_info(&mut self, session: SessionId, message: &Message) {
-        let body = String::from_utf8_lossy(&message.body);
+        let body = message.decoded_body().unwrap_or_default();
+        let body = String::from_utf8_lossy(&body);
         let key =
             match &*bare(message.header("Content-Type").unwrap_or_default()).to_ascii_lowercase() {
                 "application/dtmf" => Some(&*body),

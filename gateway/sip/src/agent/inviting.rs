@@ -2,41 +2,56 @@
 
 use std::time::Duration;
 
-use floorcast_core::exchange::{Answer, CallKind, Context, Flags, Reason, SessionId};
+use floorcast_core::exchange::{Answer, CallKind, Client, Context, Flags, Reason, SessionId};
 use floorcast_core::floor::Level;
 use floorcast_core::plane::Plane;
 use floorcast_core::value::Name;
 
-use super::Server;
-use super::conversation::{BACKSTOP, Conversation, FEATURES, State};
+use super::conversation::{BACKSTOP, Conversation, State, as_mcptt};
 use super::partner::{Side, reason_of_refusal};
+use super::provisional::early_answer;
+use super::reconnection::is_undelivered;
 use super::session_timer::SessionTimer;
-use crate::Message;
+use super::{Server, release_13};
 use crate::body::{Content, Info, Layout};
-
-pub const SERVICE: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
+use crate::{Dialog, Message};
 
 impl<P: Plane> Server<'_, P> {
+    /// Invites each of a user's devices.
     pub(super) fn invite(&mut self, session: SessionId, user: &Name) {
-        let (Some(call), Some(offer)) =
-            (self.exchange.context(session), self.exchange.terms(session))
-        else {
-            return;
-        };
-        let Some((tag, dialog)) = self.approach(user, Some(&call.caller), None) else {
+        let Some(call) = self.exchange.context(session) else { return };
+        if self.exchange.is_partner(user) {
+            let dialog = self.approach_partner(user);
+            return self.begin_invitation(session, user, dialog);
+        }
+        let targets = self.targets(user);
+        if targets.is_empty() {
+            return self.exchange.close(session, Reason::Unreachable);
+        }
+        let forks = (1..targets.len()).map_while(|_| self.exchange.fork_invitation(session));
+        let sessions: Vec<SessionId> = [session].into_iter().chain(forks).collect();
+        for (session, target) in sessions.into_iter().zip(targets) {
+            self.exchange.describe_client(session, &target.client());
+            let dialog = self.approach((user, &target), Some(&call.caller), None);
+            self.begin_invitation(session, user, dialog);
+        }
+    }
+
+    fn begin_invitation(
+        &mut self,
+        session: SessionId,
+        user: &Name,
+        dialog: Option<(String, Dialog)>,
+    ) {
+        let Some(((tag, dialog), offer)) = dialog.zip(self.exchange.terms(session)) else {
             return self.exchange.close(session, Reason::Unreachable);
         };
         let (interval, since) = (self.agent.settings.session_expires, self.exchange.stamp());
+        let timer = SessionTimer { interval, is_ours: true, since };
         let conversation = Conversation {
-            session,
-            dialog,
-            state: State::Inviting,
-            timer: SessionTimer { interval, is_ours: true, since },
-            layout: Layout::of(&offer),
-            said: None,
-            level: call.level,
-            is_stale: false,
+            level: self.level_of(session),
             partner: self.exchange.is_partner(user).then_some(Side::Caller),
+            ..Conversation::new((user, session), dialog, State::Inviting, timer, Layout::of(&offer))
         };
         self.add_conversation(tag.clone(), conversation);
         self.send_invitation(&tag);
@@ -80,10 +95,16 @@ impl<P: Plane> Server<'_, P> {
     pub(super) fn on_invite_response(&mut self, response: &Message) {
         let tag = response.tag("From").unwrap_or_default().to_owned();
         let Some(conversation) = self.agent.conversations.get(&tag) else { return };
-        let is_latest = response.cseq().is_some_and(|(cseq, _)| cseq == conversation.dialog.cseq());
+        let is_latest =
+            response.cseq().is_some_and(|(cseq, _)| cseq == conversation.dialog.offer_cseq());
         let session = conversation.session;
         match (&conversation.state, response.status()) {
-            (State::Inviting, 180) => self.exchange.handle_ringing(session),
+            (state @ (State::Inviting | State::Offering { .. }), status @ ..200) if is_latest => {
+                if *state == State::Inviting && status == 180 {
+                    self.exchange.handle_ringing(session);
+                }
+                self.on_provisional(&tag, response);
+            }
             (_, ..200) => {}
             (State::Inviting, 200..300) => self.on_accepted(&tag, response),
             (State::Offering { .. }, 200..300) if is_latest => self.on_accepted(&tag, response),
@@ -104,16 +125,27 @@ impl<P: Plane> Server<'_, P> {
 
     /// Passes on the answer in a 2xx or an ACK, without which the session cannot go on.
     pub(super) fn take_answer(&mut self, tag: &str, session: SessionId, message: &Message) {
-        match Content::of(message).map(|content| content.sdp) {
-            Ok(Some(mut answer)) => {
-                let Some(conversation) = self.agent.conversations.get_mut(&tag.to_owned()) else {
-                    return;
-                };
-                conversation.take_key(&mut answer.media);
-                self.exchange.handle_answer(session, answer.media);
-            }
-            Ok(None) => self.abandon(tag, Reason::Media("the offer got no answer".into())),
-            Err(fault) => self.abandon(tag, Reason::Media(fault.to_string())),
+        let content = match Content::of(message) {
+            Ok(content) => content,
+            Err(fault) => return self.abandon(tag, Reason::Media(fault.to_string())),
+        };
+        if release_13::is_shown_by(message, &content) == Some(true) {
+            self.exchange
+                .describe_client(session, &Client { is_release_13: true, ..Client::default() });
+        }
+        let Some(mut answer) = content.sdp.map(|sdp| sdp.media) else {
+            return self.abandon(tag, Reason::Media("the offer got no answer".into()));
+        };
+        let Some(conversation) = self.agent.conversations.get_mut(&tag.to_owned()) else { return };
+        conversation.take_key(&mut answer);
+        let preferred = answer.codecs().next().cloned();
+        self.exchange.handle_answer(session, answer);
+        // A client that was offered several codecs may use any that it answered with.
+        let was_open =
+            conversation.said.as_ref().is_some_and(|(said, _)| said.codecs().count() > 1);
+        let terms = was_open.then(|| self.exchange.terms(session)).flatten();
+        if let Some((terms, preferred)) = terms.zip(preferred) {
+            conversation.is_stale |= terms.codecs().next() != Some(&preferred);
         }
     }
 
@@ -140,15 +172,14 @@ impl<P: Plane> Server<'_, P> {
         let (name, mode) = match call.kind {
             CallKind::Private(Answer::Forced) => ("Priv-Answer-Mode", "Auto"),
             CallKind::Private(Answer::Manual) => ("Answer-Mode", "Manual"),
+            _ if self.exchange.answers_manually(session) => ("Answer-Mode", "Manual"),
             _ => ("Answer-Mode", "Auto"),
         };
         let mut request = conversation.timer.propose(conversation.dialog.request("INVITE"));
         // Between two ordinary phones, nothing of MCPTT is said.
         if info.is_some() {
-            request =
-                (request.with(name, mode).with("Resource-Priority", resource_priority(&call)))
-                    .with("Accept-Contact", format_args!("*;{FEATURES};require;explicit"))
-                    .with("P-Asserted-Service", SERVICE);
+            let urgency = resource_priority(&call);
+            request = as_mcptt(request.with(name, mode).with("Resource-Priority", urgency), true);
         }
         let request =
             request.with_any("P-Asserted-Identity", caller.map(|caller| format!("<{caller}>")));
@@ -171,12 +202,12 @@ impl<P: Plane> Server<'_, P> {
             CallKind::Prearranged => "prearranged",
             CallKind::Private(_) => "private",
         };
+        let user = self.exchange.user_of(session).and_then(|own| directory.user(own));
         let info = Info {
             session_type: Some(session_type.into()),
-            request_uri: self
-                .exchange
-                .user_of(session)
-                .and_then(|own| Some(directory.user(own)?.id.clone())),
+            request_uri: user.map(|user| user.id.clone()),
+            // The MCOP client reads no further without it, and so would miss an emergency.
+            called_party: user.map(|user| user.id.clone()),
             calling_user: call.caller_id.clone(),
             calling_group: call.group.clone(),
             flags: Flags { alert, ..Flags::between(told, call.level) },
@@ -202,8 +233,14 @@ impl<P: Plane> Server<'_, P> {
         }
         conversation.timer.agree(response, self.exchange.stamp());
         let (session, ack) = (conversation.session, conversation.dialog.ack(response));
+        let early = early_answer(std::mem::take(&mut conversation.early), response);
+        let has_answer = || Content::of(response).is_ok_and(|content| content.sdp.is_some());
         self.send(ack);
-        self.take_answer(tag, session, response);
+        self.take_answer(
+            tag,
+            session,
+            early.as_ref().filter(|_| !has_answer()).unwrap_or(response),
+        );
         self.take_partner_level(tag, response);
         self.settle(tag);
     }
@@ -221,7 +258,16 @@ impl<P: Plane> Server<'_, P> {
 
     fn on_refused(&mut self, tag: &String, response: &Message) {
         let now = self.exchange.stamp();
+        let failed = self.agent.conversations.get(tag).filter(|_| is_undelivered(response));
+        let newer = failed.and_then(|own| {
+            self.newer_connection(own.user.as_ref()?, &own.dialog, own.timer.since)
+        });
         let Some(conversation) = self.agent.conversations.get_mut(tag) else { return };
+        conversation.early.clear();
+        if let (State::Offering { .. }, Some(hop)) = (&conversation.state, newer) {
+            conversation.dialog.move_to(hop);
+            return self.offer_again(tag);
+        }
         let is_worth_repeating = conversation.timer.lengthen(response);
         match (conversation.state.clone(), response.status()) {
             (State::Inviting, _) if is_worth_repeating => self.send_invitation(tag),
@@ -243,6 +289,13 @@ impl<P: Plane> Server<'_, P> {
                 conversation.state = State::Yielding(now + Duration::from_millis(wait));
             }
             // We could not reach it, or the core could not. It has until its session would expire.
+            (State::Offering { .. }, 503) if conversation.partner.is_none() => {
+                match conversation.timer.retry_at(now) {
+                    Some(then) => conversation.state = State::Yielding(then),
+                    None => self.abandon(tag, Reason::Unreachable),
+                }
+            }
+            // A partner's trunk is probed when it falls silent, and needs no timer of ours.
             (State::Offering { .. }, 503) => {
                 conversation.timer.is_ours = false;
                 self.settle(tag);

@@ -6,10 +6,10 @@ use floorcast_core::bearer::{Report, Tidings};
 use floorcast_core::directory::Owner;
 use floorcast_core::exchange::{Flags, Payload, Reason};
 use floorcast_core::plane::Plane;
+use floorcast_core::spec::FloorProfile;
 use floorcast_core::value::{Name, Uri};
 
-use super::conversation::FEATURES;
-use super::inviting::SERVICE;
+use super::conversation::as_mcptt;
 use super::{Agent, Refusal, Server};
 use crate::Message;
 use crate::body::{Content, Fault, Info, location, mbms};
@@ -30,30 +30,34 @@ impl Agent {
 }
 
 impl<P: Plane> Server<'_, P> {
-    /// Tells a client something, if it is an enabled user who can be reached.
+    /// Tells each of a user's devices something, if the user is enabled and can be reached.
     pub fn tell(&mut self, to: &Uri, tidings: &Tidings) {
         let Some(name) = to.as_str().parse().ok().and_then(|id| self.user_named_by(&id)) else {
             return;
         };
         let user = self.exchange.directory().user(&name).filter(|user| user.enabled);
         let Some(id) = user.map(|user| user.id.clone()) else { return };
+        let profile = user.map(|user| user.floor_profile).unwrap_or_default();
         let Some(origin) = self.agent.settings.listeners.first().map(|own| own.address.ip()) else {
             return;
         };
-        let Some((tag, mut dialog)) = self.approach(&name, None, None) else { return };
-        let mut parts = vec![Info { request_uri: Some(id), ..Info::default() }.write()];
-        match tidings {
-            Tidings::Announce(bearer) => parts.extend(mbms::announce(bearer, origin)),
-            Tidings::Cancel(bearer) => parts.push(mbms::cancel(bearer)),
-            Tidings::Configure(reporting) => parts.push(location::configure(*reporting)),
-            Tidings::Locate => parts.push(location::request(&tag)),
+        for target in self.targets(&name) {
+            let Some((tag, mut dialog)) = self.approach((&name, &target), None, None) else {
+                return;
+            };
+            let is_release_13 = profile == FloorProfile::Release13
+                || (profile.is_auto() && target.client().is_release_13);
+            let announce = if is_release_13 { mbms::announce_release_13 } else { mbms::announce };
+            let mut parts = vec![Info { request_uri: Some(id.clone()), ..Info::default() }.write()];
+            match tidings {
+                Tidings::Announce(bearer) => parts.extend(announce(bearer, origin)),
+                Tidings::Cancel(bearer) => parts.push(mbms::cancel(bearer)),
+                Tidings::Configure(reporting) => parts.push(location::configure(*reporting)),
+                Tidings::Locate => parts.push(location::request(&tag)),
+            }
+            let request = self.as_service(dialog.request("MESSAGE"));
+            self.send(dialog.send(as_mcptt(request, false).containing(parts)));
         }
-        let service = self.agent.settings.service.escaped();
-        let request = (dialog.request("MESSAGE"))
-            .with("P-Asserted-Identity", format_args!("<{service}>"))
-            .with("Accept-Contact", format_args!("*;{FEATURES}"))
-            .with("P-Asserted-Service", SERVICE);
-        self.send(dialog.send(request.containing(parts)));
     }
 
     /// Notes what any request says of its sender. Returns whether that is all it was for: if it
@@ -69,7 +73,8 @@ impl<P: Plane> Server<'_, P> {
             return Ok(false);
         }
         let directory = self.exchange.directory();
-        let owner = self.addressee(message, content).and_then(|id| directory.owner(&id).cloned());
+        let owner =
+            self.addressee(user, message, content).and_then(|id| directory.owner(&id).cloned());
         let is_for_us = owner.is_none_or(|owner| owner == Owner::User(user.clone()));
         let is_message = message.method() == "MESSAGE";
         let is_signal = content.info.flags != Flags::default();

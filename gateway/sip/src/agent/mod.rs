@@ -2,6 +2,7 @@
 
 mod affiliation;
 mod answering;
+mod bindings;
 mod conversation;
 mod identity;
 mod in_dialog;
@@ -9,33 +10,44 @@ mod inviting;
 mod keying;
 mod mbms;
 mod messaging;
+mod naming;
 mod partner;
+mod provisional;
+mod reconnection;
 mod refer;
 mod refusal;
 mod registrar;
+mod release_13;
+mod routing;
 mod session_timer;
 mod subscription;
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
-use floorcast_core::exchange::{DeliveryId, Exchange, Output, SessionId};
+use floorcast_core::exchange::{Client, DeliveryId, Exchange, Output, SessionId};
 use floorcast_core::ledger::{Change, Damage, Records, Table};
 use floorcast_core::plane::Plane;
 use floorcast_core::value::Name;
 use floorcast_core::{Id, Stamp};
 
+use self::bindings::Reach;
 use self::conversation::Conversation;
 use self::identity::Nonces;
+use self::reconnection::Bye;
 use self::refusal::Refusal;
-use self::registrar::Reach;
 use self::subscription::Subscription;
-use crate::body::Content;
+use crate::body::{Content, encoding};
 use crate::{Command, Incoming, Input, Listener, Message, Reply, Tokens};
 
-const ALLOW: &str =
-    "INVITE, ACK, CANCEL, BYE, OPTIONS, UPDATE, INFO, REFER, MESSAGE, PUBLISH, SUBSCRIBE, REGISTER";
+const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, PRACK, OPTIONS, UPDATE, INFO, REFER, MESSAGE, PUBLISH, \
+                     SUBSCRIBE, REGISTER";
+/// The longest subscription, and the longest that service settings hold, in seconds. Clients ask
+/// for 4294967295, and some count what they get in a signed 32-bit number of milliseconds.
+const LONGEST_EXPIRES: u32 = 2_000_000;
 /// The extensions that a request may require.
-const EXTENSIONS: [&str; 7] = [
+const EXTENSIONS: [&str; 9] = [
+    "100rel",
+    "path",
     "timer",
     "norefersub",
     "tdialog",
@@ -74,15 +86,18 @@ pub struct Agent {
     /// The tag of each INVITE that has no final response yet, by its transaction.
     unanswered: HashMap<u64, String>,
     /// By our tag.
+    byes: HashMap<String, Bye>,
+    /// By our tag.
     subscriptions: Table<String, Subscription>,
     /// Each subscription's tag, after the user whom it watches.
     watchers: BTreeSet<(Name, String)>,
+    /// The same after its subscriber.
+    subscribers: BTreeSet<(Name, String)>,
     /// By user.
     reaches: Table<String, Reach>,
     /// Who waits for the result of short data.
     senders: HashMap<DeliveryId, Reply>,
-    /// What each MESSAGE on its way is a part of, by our tag.
-    receipts: HashMap<String, DeliveryId>,
+    receipts: messaging::Receipts,
     reports: mbms::Reports,
     publications: partner::Publications,
     commands: VecDeque<Command>,
@@ -100,6 +115,7 @@ struct Request<'a> {
     incoming: &'a Incoming,
     reply: &'a Reply,
     user: Name,
+    client: Client,
     content: Content,
 }
 
@@ -118,6 +134,10 @@ impl Agent {
             tags: conversations.iter().map(|(tag, own)| (own.session, tag.clone())).collect(),
             conversations,
             unanswered: HashMap::new(),
+            byes: HashMap::new(),
+            subscribers: (subscriptions.iter())
+                .map(|(tag, own)| (own.subscriber.clone(), tag.clone()))
+                .collect(),
             watchers: subscriptions
                 .iter()
                 .map(|(tag, own)| (own.user.clone(), tag.clone()))
@@ -125,7 +145,7 @@ impl Agent {
             subscriptions,
             reaches: Table::load(records)?,
             senders: HashMap::new(),
-            receipts: HashMap::new(),
+            receipts: messaging::Receipts::default(),
             reports: VecDeque::new(),
             publications: partner::Publications::default(),
             commands: VecDeque::new(),
@@ -181,6 +201,7 @@ impl<P: Plane> Server<'_, P> {
             Input::Unacknowledged(tag) => self.on_unacknowledged(&tag),
             Input::Response(response) => match response.method() {
                 "INVITE" => self.on_invite_response(&response),
+                "BYE" => self.on_bye_response(&response),
                 "NOTIFY" => self.on_notify_response(&response),
                 "MESSAGE" => self.on_message_response(&response),
                 "PUBLISH" => self.on_publish_response(&response),
@@ -197,7 +218,7 @@ impl<P: Plane> Server<'_, P> {
         } else if let Some(tag) = self.agent.subscriptions.pop_due(now) {
             self.end_subscription(&tag, "timeout");
         } else if let Some(user) = self.agent.reaches.pop_due(now) {
-            self.agent.reaches.remove(&user);
+            self.expire_bindings(&user);
         } else if let Some(partner) = self.agent.publications.due(now) {
             self.publish(&partner);
         } else {
@@ -237,6 +258,13 @@ impl<P: Plane> Server<'_, P> {
         if !unknown.is_empty() {
             return Err(Refusal::bare(420).with("Unsupported", unknown.join(", ")));
         }
+        let is_unreadable = !message.list("Content-Encoding").all(encoding::is_known);
+        if is_unreadable
+            && !message.body.is_empty()
+            && !["BYE", "REGISTER"].contains(&message.method())
+        {
+            return Err(Refusal::bare(415).with("Accept-Encoding", encoding::CODINGS.join(", ")));
+        }
         if let Some(tag) = message.tag("To") {
             return self.on_request_in_dialog(tag, incoming, reply);
         }
@@ -252,14 +280,12 @@ impl<P: Plane> Server<'_, P> {
             _ => return Err(Refusal::bare(405).with("Allow", ALLOW)),
         };
         let user = self.identify(incoming)?;
-        if !self.exchange.is_partner(&user) {
-            self.learn_reach(&user, incoming);
-        }
         let content = Content::of(message)?;
+        let client = self.learn_client(&user, incoming, &content);
         if self.take_reports(&user, message, &content)? {
             return Ok(Some(reply.status(200)));
         }
-        handle(self, Request { incoming, reply, user, content })
+        handle(self, Request { incoming, reply, user, client, content })
     }
 
     fn send(&mut self, command: Command) {
@@ -270,5 +296,6 @@ impl<P: Plane> Server<'_, P> {
 fn capabilities(reply: &Reply) -> Message {
     (reply.status(200).with("Allow", ALLOW).with("Supported", EXTENSIONS.join(", ")))
         .with("Allow-Events", "presence")
+        .with("Accept-Encoding", encoding::CODINGS.join(", "))
         .with("Accept", "application/sdp, multipart/mixed, application/vnd.3gpp.mcptt-info+xml")
 }

@@ -37,7 +37,7 @@ impl<P: Plane> Server<'_, P> {
         if !self.exchange.is_pre_established(session) {
             return Err(Refusal::new(403, "only a pre-established session takes a REFER"));
         }
-        let Request { incoming, reply, content, .. } = request;
+        let Request { incoming, reply, user, content, .. } = request;
         let target = incoming.message.address("Refer-To").map(|target| target.uri);
         let target = match target.ok_or_else(|| Refusal::new(400, "a REFER needs a Refer-To"))? {
             listed if listed.starts_with("cid:") => {
@@ -56,11 +56,12 @@ impl<P: Plane> Server<'_, P> {
             let session_type = parameter(wanted.uri(), "session").map(Into::into);
             inner.info.session_type = inner.info.session_type.or(session_type);
             inner.entries = vec![wanted.uri().into()];
-            let attempt = self.attempt(&wanted, &inner)?.ok_or(Reason::UnknownGroup)?;
+            let attempt = self.attempt(&user, &wanted, &inner)?.ok_or(Reason::UnknownGroup)?;
             // With no SDP to say, one who calls wants to talk and one who joins a chat does not.
             let is_chat = inner.info.session_type.as_deref() == Some("chat");
             let wants_floor = inner.sdp.map_or(!is_chat, |sdp| sdp.media.implicit_request);
-            self.exchange.call_with(session, attempt, wants_floor)?;
+            let outcome = self.exchange.call_with(session, attempt.clone(), wants_floor);
+            outcome.map_err(|reason| Refusal::of_call(reason, &attempt))?;
         }
         Ok(Some(reply.status(200).with("Refer-Sub", "false")))
     }

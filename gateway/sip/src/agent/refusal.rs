@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::net::IpAddr;
 
 use floorcast_core::directory::Right;
-use floorcast_core::exchange::Reason;
+use floorcast_core::exchange::{Attempt, Reason, Target};
 
 use crate::body::Fault;
 use crate::message::quoted;
@@ -14,22 +14,37 @@ use crate::{Message, Reply};
 pub struct Refusal {
     status: u16,
     warning: Option<String>,
-    header: Option<(&'static str, String)>,
+    headers: Vec<(&'static str, String)>,
     /// The post of the cluster to ask instead.
     post: Option<IpAddr>,
 }
 
 impl Refusal {
     pub fn bare(status: u16) -> Self {
-        Self { status, warning: None, header: None, post: None }
+        Self { status, warning: None, headers: Vec::new(), post: None }
     }
 
     pub fn new(status: u16, warning: impl Display) -> Self {
         Self { warning: Some(warning.to_string()), ..Self::bare(status) }
     }
 
-    pub fn with(self, name: &'static str, value: impl Display) -> Self {
-        Self { header: Some((name, value.to_string())), ..self }
+    pub fn with(mut self, name: &'static str, value: impl Display) -> Self {
+        self.headers.push((name, value.to_string()));
+        self
+    }
+
+    /// Why a call cannot be made. The limit on calls has a number of its own for private ones.
+    pub fn of_call(reason: Reason, attempt: &Attempt) -> Self {
+        match (reason, &attempt.target) {
+            (Reason::TooManyCalls, Target::User(..)) => {
+                Self::new(486, "124 maximum number of private calls reached")
+            }
+            (reason, _) => reason.into(),
+        }
+    }
+
+    pub fn is_of_media(&self) -> bool {
+        self.status == 488
     }
 
     pub fn response(self, reply: &Reply) -> Message {
@@ -40,7 +55,9 @@ impl Refusal {
         });
         let response =
             warn(reply.status(self.status), reply, self.warning).with_any("Contact", contact);
-        self.header.into_iter().fold(response, |response, (name, value)| response.with(name, value))
+        self.headers
+            .into_iter()
+            .fold(response, |response, (name, value)| response.with(name, value))
     }
 }
 

@@ -63,6 +63,13 @@ impl SessionTimer {
         least.map(|least| self.interval = least).is_some()
     }
 
+    /// When to try again a request that could not be delivered; `None` once the session has expired.
+    pub fn retry_at(self, now: Stamp) -> Option<Stamp> {
+        let interval = Duration::from_secs(self.interval.into());
+        let expiry = self.since + interval;
+        (now < expiry).then(|| expiry.min(now + (interval / 16).min(Duration::from_secs(30))))
+    }
+
     /// When we refresh, or give up on the client's doing so (section 10).
     pub fn due(self) -> Stamp {
         let interval = self.interval;

@@ -1,5 +1,6 @@
 //! SUBSCRIBE and NOTIFY, by which clients follow affiliations (TS 24.379, 9.2.1.3; RFC 6665).
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use floorcast_core::ledger::Record;
@@ -8,8 +9,9 @@ use floorcast_core::value::Name;
 use floorcast_core::{Id, Stamp};
 use serde::{Deserialize, Serialize};
 
-use super::{Outcome, Refusal, Request, Server};
-use crate::body::presence::Presence;
+use super::reconnection::is_undelivered;
+use super::{LONGEST_EXPIRES, Outcome, Refusal, Request, Server};
+use crate::body::presence::{self, Presence};
 use crate::{Dialog, Incoming, Message, Reply};
 
 /// The most subscriptions to one user. The one that would expire first gives way.
@@ -21,13 +23,20 @@ const USUAL: u32 = 3600;
 pub struct Subscription {
     /// Whom it watches.
     pub user: Name,
-    subscriber: Name,
-    dialog: Dialog,
+    pub subscriber: Name,
+    pub dialog: Dialog,
     event: String,
+    /// The one client of that user's that it is about, if it has said.
     client: Option<String>,
+    /// The device that it is from, if it watches its own user.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    device: Option<String>,
     until: Stamp,
     /// The groups of its latest notification.
     told: Vec<Id>,
+    /// The clients of that notification.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    told_clients: Vec<String>,
 }
 
 impl Record for Subscription {
@@ -40,7 +49,7 @@ impl Record for Subscription {
 
 impl<P: Plane> Server<'_, P> {
     pub(super) fn on_subscribe(&mut self, request: Request<'_>) -> Outcome {
-        let Request { incoming, reply, user: subscriber, content } = request;
+        let Request { incoming, reply, user: subscriber, client, content } = request;
         let event =
             incoming.message.header("Event").filter(|_| incoming.message.has("Event", "presence"));
         let event =
@@ -49,6 +58,8 @@ impl<P: Plane> Server<'_, P> {
         let tag = reply.echo.tag("To").unwrap_or_default().to_owned();
         let dialog = Dialog::accept(incoming, &tag, &self.agent.settings.listeners);
         let dialog = dialog.ok_or_else(|| Refusal::new(400, "a SUBSCRIBE needs a Contact"))?;
+        let filtered =
+            content.other(presence::FILTER).map(presence::filtered_client).transpose()?;
         let others = self.watchers_of(&user);
         let until = |tag: &&String| self.agent.subscriptions.get(*tag).map(|own| own.until);
         if let Some(first) =
@@ -57,8 +68,19 @@ impl<P: Plane> Server<'_, P> {
             self.end_subscription(first, "probation");
         }
         self.agent.watchers.insert((user.clone(), tag.clone()));
-        let (client, until, told) = (content.info.client_id, self.exchange.stamp(), Vec::new());
-        let subscription = Subscription { user, subscriber, dialog, event, client, until, told };
+        self.agent.subscribers.insert((subscriber.clone(), tag.clone()));
+        let own = Some(client).filter(|_| user == subscriber).unwrap_or_default();
+        let subscription = Subscription {
+            user,
+            subscriber,
+            dialog,
+            event,
+            client: filtered.flatten().or(own.id),
+            device: own.device,
+            until: self.exchange.stamp(),
+            told: Vec::new(),
+            told_clients: Vec::new(),
+        };
         self.agent.subscriptions.insert(tag.clone(), subscription);
         self.renew_subscription(&tag, &incoming.message, reply)
     }
@@ -86,7 +108,10 @@ impl<P: Plane> Server<'_, P> {
             let Some(own) = self.agent.subscriptions.get(&tag) else { continue };
             if !self.may_see(&own.subscriber, user) {
                 self.end_subscription(&tag, "rejected");
-            } else if published.is_some() || own.told != groups {
+            } else if published.is_some()
+                || own.told != groups
+                || own.told_clients != self.clients_for(own)
+            {
                 self.notify(&tag, None, published);
             }
         }
@@ -99,13 +124,25 @@ impl<P: Plane> Server<'_, P> {
 
     /// RFC 6665, 4.2.2.
     pub(super) fn on_notify_response(&mut self, response: &Message) {
-        if matches!(response.status(), 404 | 405 | 408 | 410 | 416 | 480..=485 | 489 | 501 | 604) {
-            self.forget_subscription(&response.tag("From").unwrap_or_default().to_owned());
+        let tag = response.tag("From").unwrap_or_default().to_owned();
+        let failed = self.agent.subscriptions.get(&tag).filter(|_| is_undelivered(response));
+        let newer = failed
+            .and_then(|own| self.newer_connection(&own.subscriber, &own.dialog, Stamp::default()));
+        if let Some(hop) = newer
+            && let Some(subscription) = self.agent.subscriptions.get_mut(&tag)
+        {
+            subscription.dialog.move_to(hop);
+            self.notify(&tag, None, None);
+        } else if matches!(
+            response.status(),
+            404 | 405 | 408 | 410 | 416 | 480..=485 | 489 | 501 | 604
+        ) {
+            self.forget_subscription(&tag);
         }
     }
 
     fn renew_subscription(&mut self, tag: &String, request: &Message, reply: &Reply) -> Outcome {
-        let expires = request.number("Expires").unwrap_or(USUAL);
+        let expires = request.number("Expires").unwrap_or(USUAL).min(LONGEST_EXPIRES);
         let subscription = self.agent.subscriptions.get_mut(tag).ok_or(Refusal::bare(481))?;
         subscription.until = self.exchange.stamp() + Duration::from_secs(expires.into());
         let accepted = reply
@@ -121,36 +158,56 @@ impl<P: Plane> Server<'_, P> {
         Ok(None)
     }
 
-    fn notify(&mut self, tag: &String, ending: Option<&str>, published: Option<&Presence>) {
-        let Some(Subscription { user, subscriber, .. }) = self.agent.subscriptions.get(tag) else {
+    pub(super) fn notify(
+        &mut self,
+        tag: &String,
+        ending: Option<&str>,
+        published: Option<&Presence>,
+    ) {
+        let Some(own @ Subscription { user, subscriber, .. }) = self.agent.subscriptions.get(tag)
+        else {
             return;
         };
         let id = self.exchange.directory().user(user).filter(|_| self.may_see(subscriber, user));
         let (id, groups) = (id.map(|user| user.id.clone()), self.group_ids(user));
+        let clients = self.clients_for(own);
         let Some(own) = self.agent.subscriptions.get_mut(tag) else { return };
         let state = match ending {
             Some(reason) => format!("terminated;reason={reason}"),
             None => format!("active;expires={}", own.until.since(self.exchange.stamp()).as_secs()),
         };
         let Presence { client, p_id, .. } = published.cloned().unwrap_or_default();
-        let presence = Presence { groups, client: own.client.clone().or(client), p_id };
+        let presence = Presence { groups, client, p_id };
+        let tuples = if clients.is_empty() { presence.client.as_slice() } else { &clients };
         let request = (own.dialog.request("NOTIFY").with("Event", &own.event))
             .with("Subscription-State", state)
             .with("Contact", contact(&own.dialog))
-            .containing(id.map(|id| presence.write(&id, true)));
-        own.told = presence.groups;
+            .containing(id.map(|id| presence.write_for(&id, tuples, true)));
+        (own.told, own.told_clients) = (presence.groups, clients);
         self.agent.commands.push_back(own.dialog.send(request));
     }
 
     fn forget_subscription(&mut self, tag: &String) {
         if let Some(subscription) = self.agent.subscriptions.remove(tag) {
             self.agent.watchers.remove(&(subscription.user, tag.clone()));
+            self.agent.subscribers.remove(&(subscription.subscriber, tag.clone()));
         }
     }
 
     fn watchers_of(&self, user: &Name) -> Vec<String> {
-        let from_here = self.agent.watchers.range((user.clone(), String::new())..);
-        from_here.take_while(|(watched, _)| watched == user).map(|(_, tag)| tag.clone()).collect()
+        tags_after(&self.agent.watchers, user)
+    }
+
+    pub(super) fn subscriptions_of(&self, subscriber: &Name) -> Vec<String> {
+        tags_after(&self.agent.subscribers, subscriber)
+    }
+
+    /// The clients that a subscription gets a tuple for. A client reads only its own.
+    fn clients_for(&self, Subscription { user, client, device, .. }: &Subscription) -> Vec<String> {
+        match client {
+            Some(client) => vec![client.clone()],
+            None => self.exchange.client_ids(user, device.as_deref()),
+        }
     }
 
     fn group_ids(&self, user: &Name) -> Vec<Id> {
@@ -159,6 +216,11 @@ impl<P: Plane> Server<'_, P> {
             .filter_map(|group| Some(self.exchange.directory().group(group)?.id.clone()))
             .collect()
     }
+}
+
+fn tags_after(index: &BTreeSet<(Name, String)>, user: &Name) -> Vec<String> {
+    let from_here = index.range((user.clone(), String::new())..);
+    from_here.take_while(|(own, _)| own == user).map(|(_, tag)| tag.clone()).collect()
 }
 
 fn contact(dialog: &Dialog) -> String {

@@ -5,10 +5,9 @@ use std::fmt::Display;
 use floorcast_core::Id;
 use floorcast_core::exchange::{Flags, Payload};
 
-use super::{Fault, malformed, payload, xml};
+use super::{Fault, LONGEST_CLIENT_ID, malformed, payload, xml};
 
 pub const TYPE: &str = "application/vnd.3gpp.mcptt-info+xml";
-const LONGEST_CLIENT_ID: usize = 255;
 
 /// What a request says of the call or the notice that it is for.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -19,6 +18,8 @@ pub struct Info {
     pub request_uri: Option<Id>,
     /// Whom it is from.
     pub calling_user: Option<Id>,
+    /// The user who is called.
+    pub called_party: Option<Id>,
     /// The group that it comes through.
     pub calling_group: Option<Id>,
     /// Emergency, imminent peril and alert.
@@ -31,6 +32,10 @@ pub struct Info {
     pub originated_by: Option<Id>,
     /// The sender's device.
     pub client_id: Option<String>,
+    /// The element for that is there, and is empty.
+    pub has_blank_client_id: bool,
+    /// It confirms the addressee's own alert, or the cancellation of one.
+    pub is_alert_receipt: bool,
 }
 
 impl Info {
@@ -58,6 +63,8 @@ impl Info {
             session_type: xml::value(root, "session-type"),
             request_uri: id("mcptt-request-uri")?,
             calling_user: id("mcptt-calling-user-id")?,
+            // It decides nothing where another element names the callee, so it spoils no request.
+            called_party: id("mcptt-called-party-id").unwrap_or_default(),
             calling_group: id("mcptt-calling-group-id")?,
             flags: Flags {
                 emergency: flag("emergency-ind")?,
@@ -67,7 +74,10 @@ impl Info {
             broadcast: flag("broadcast-ind")? == Some(true),
             organisation: xml::value(root, "mc-org"),
             originated_by: id("originated-by")?,
+            has_blank_client_id: client_id.is_none()
+                && xml::all(root, "mcptt-client-id").next().is_some(),
             client_id,
+            is_alert_receipt: flag("alert-ind-rcvd")? == Some(true),
         })
     }
 
@@ -77,6 +87,7 @@ impl Info {
             plain("session-type", self.session_type.as_ref()),
             wrapped("mcptt-request-uri", "URI", self.request_uri.as_ref()),
             wrapped("mcptt-calling-user-id", "URI", self.calling_user.as_ref()),
+            wrapped("mcptt-called-party-id", "URI", self.called_party.as_ref()),
             wrapped("mcptt-calling-group-id", "URI", self.calling_group.as_ref()),
             wrapped("emergency-ind", "Boolean", self.flags.emergency),
             wrapped("alert-ind", "Boolean", self.flags.alert),
@@ -85,6 +96,7 @@ impl Info {
             plain("mc-org", self.organisation.as_ref()),
             wrapped("originated-by", "URI", self.originated_by.as_ref()),
             wrapped("mcptt-client-id", "String", self.client_id.as_ref()),
+            wrapped("alert-ind-rcvd", "Boolean", self.is_alert_receipt.then_some(true)),
         ];
         let root = "<mcpttinfo xmlns=\"urn:3gpp:ns:mcpttInfo:1.0\">";
         let (declaration, elements) = (xml::DECLARATION, elements.concat());

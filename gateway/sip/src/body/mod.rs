@@ -1,5 +1,6 @@
 //! What messages contain: SDP, and the XML documents of TS 24.379, alone or in a multipart.
 
+pub(crate) mod encoding;
 mod info;
 mod lists;
 pub mod location;
@@ -7,7 +8,10 @@ pub mod mbms;
 mod multipart;
 pub mod presence;
 mod sdp;
+pub(crate) mod settings;
 pub(crate) mod xml;
+
+use std::borrow::Cow;
 
 use floorcast_core::exchange::Payload;
 pub use info::Info;
@@ -16,6 +20,8 @@ pub use sdp::{Description, Layout};
 
 use crate::Message;
 use crate::message::bare;
+
+const LONGEST_CLIENT_ID: usize = 255;
 
 /// Why a body cannot be used.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -40,6 +46,8 @@ fn malformed(why: impl ToString) -> Fault {
 pub struct Content {
     /// An offer or an answer.
     pub sdp: Option<Description>,
+    /// The same with each of its other usable audio lines as the speech, the likeliest first.
+    pub alternatives: Vec<Description>,
     /// The `mcpttinfo` document, which is blank if there is none.
     pub info: Info,
     /// The affiliations of a PIDF document.
@@ -56,19 +64,16 @@ impl Content {
     /// Reads a message's body.
     pub fn of(message: &Message) -> Result<Self, Fault> {
         let mut content = Self::default();
-        if message
-            .header("Content-Encoding")
-            .is_some_and(|own| !own.eq_ignore_ascii_case("identity"))
-        {
-            return Err(malformed("a body cannot be compressed"));
-        }
         if message.body.is_empty() {
             return Ok(content);
         }
         let content_type = message.header("Content-Type").ok_or(malformed("no Content-Type"))?;
-        for part in multipart::split(content_type, &message.body)? {
+        for part in multipart::split(content_type, &message.decoded_body()?)? {
             match &*bare(&part.content_type).to_ascii_lowercase() {
-                sdp::TYPE => content.sdp = Some(Description::read(&part.bytes)?),
+                sdp::TYPE => {
+                    let mut all = sdp::descriptions(&part.bytes)?.into_iter();
+                    (content.sdp, content.alternatives) = (all.next(), all.collect());
+                }
                 info::TYPE => content.info = Info::read(&part.bytes)?,
                 presence::TYPE => content.presence = Some(presence::Presence::read(&part.bytes)?),
                 lists::RESOURCES => content.entries = lists::entries(&part.bytes)?,
@@ -77,6 +82,12 @@ impl Content {
             }
         }
         Ok(content)
+    }
+
+    /// The first part of a type that is not read with the rest.
+    pub(crate) fn other(&self, content_type: &str) -> Option<&[u8]> {
+        let is_it = |part: &&Payload| bare(&part.content_type).eq_ignore_ascii_case(content_type);
+        self.others.iter().find(is_it).map(|part| &*part.bytes)
     }
 }
 
@@ -90,6 +101,16 @@ impl Message {
             None => self,
         }
     }
+
+    /// The body as it was before it was compressed.
+    pub(crate) fn decoded_body(&self) -> Result<Cow<'_, [u8]>, Fault> {
+        encoding::decode(self.list("Content-Encoding"), &self.body)
+    }
+}
+
+/// A client ID, unless it is blank or too long to keep.
+fn client_id(text: &str) -> Option<String> {
+    (1..=LONGEST_CLIENT_ID).contains(&text.len()).then(|| text.into())
 }
 
 pub(crate) fn payload(content_type: &str, text: String) -> Payload {

@@ -4,8 +4,8 @@ use floorcast_core::exchange::Payload;
 use md5::{Digest, Md5};
 use memchr::memmem;
 
-use super::{Fault, malformed};
-use crate::message::parameter;
+use super::{Fault, encoding, malformed};
+use crate::message::{self, parameter};
 
 const MOST_PARTS: usize = 16;
 
@@ -29,7 +29,7 @@ pub fn split(content_type: &str, body: &[u8]) -> Result<Vec<Payload>, Fault> {
         if let Some(part) = start.and_then(|start| body.get(start..at)) {
             // The line break before a delimiter belongs to the delimiter.
             let part = part.strip_suffix(b"\n").unwrap_or(part);
-            parts.push(read_part(part.strip_suffix(b"\r").unwrap_or(part)));
+            add_part(&mut parts, part.strip_suffix(b"\r").unwrap_or(part))?;
         }
         if line.starts_with(b"--") {
             return Ok(parts);
@@ -39,12 +39,14 @@ pub fn split(content_type: &str, body: &[u8]) -> Result<Vec<Payload>, Fault> {
     // Some clients leave the last delimiter out.
     let rest = start.map(|start| body.get(start..).unwrap_or_default());
     let rest = rest.ok_or(malformed("the multipart's boundary is not in it"))?;
-    parts.extend((!rest.trim_ascii().is_empty()).then(|| read_part(rest)));
+    if !rest.trim_ascii().is_empty() {
+        add_part(&mut parts, rest)?;
+    }
     Ok(parts)
 }
 
-fn read_part(mut part: &[u8]) -> Payload {
-    let mut content_type = "text/plain".to_owned();
+fn add_part(parts: &mut Vec<Payload>, mut part: &[u8]) -> Result<(), Fault> {
+    let (mut content_type, mut codings) = ("text/plain".to_owned(), String::new());
     while let Some(line) = part.split_inclusive(|&byte| byte == b'\n').next() {
         part = &part[line.len()..];
         let line = String::from_utf8_lossy(line);
@@ -52,11 +54,17 @@ fn read_part(mut part: &[u8]) -> Payload {
             Some((name, value)) if name.trim().eq_ignore_ascii_case("content-type") => {
                 content_type = value.trim().replace(char::is_control, " ");
             }
+            Some((name, value)) if name.trim().eq_ignore_ascii_case("content-encoding") => {
+                codings = value.into();
+            }
             _ if line.trim().is_empty() => break,
             _ => {}
         }
     }
-    Payload { content_type, bytes: part.into() }
+    let bytes = encoding::decode(message::split(&codings, ','), part)?.into_owned();
+    parts.push(Payload { content_type, bytes });
+    let len: usize = parts.iter().map(|part| part.bytes.len()).sum();
+    if len > encoding::LARGEST { Err(encoding::too_large()) } else { Ok(()) }
 }
 
 pub fn join(mut parts: Vec<Payload>) -> Option<Payload> {

@@ -290,9 +290,14 @@ impl Lab {
         let response = self.sent.remove(self.sent.iter().position(is_answer).expect("no answer")).1;
         assert_eq!(response.status(), 200, "{response:#?}");
         dialog.confirm(&response, &[]);
-        let Command::Send(_, ack) = dialog.ack(&response) else { unreachable!() };
-        self.input(Input::Ack(ack));
+        self.acknowledge(dialog, &response, None);
         response
+    }
+
+    /// Sends the ACK of a 200, with the answer if that made the offer.
+    pub fn acknowledge(&mut self, dialog: &Dialog, accepted: &Message, answer: Option<&Media>) {
+        let Command::Send(_, ack) = dialog.ack(accepted) else { unreachable!() };
+        self.input(Input::Ack(ack.containing(answer.map(sdp))));
     }
 
     #[track_caller]
@@ -344,8 +349,7 @@ impl Lab {
         let info = Info { flags, ..Info::default() };
         let response =
             self.ask(user, dialog.request("INVITE").containing([info.write(), sdp(media)]));
-        let Command::Send(_, ack) = dialog.ack(&response) else { unreachable!() };
-        self.input(Input::Ack(ack));
+        self.acknowledge(dialog, &response, None);
         response
     }
 

@@ -55,13 +55,16 @@ fn another_posts_records_make_the_same_directory_and_affiliations() {
     theirs.put_group("new", json!({}));
     theirs.put_group("both", json!({"members": [], "regroups": [id("new"), id("chat")]}));
     theirs.join("alice", "new");
+    let log_on = theirs.approach("alice", "mcptt").request("PUBLISH").with("Event", "poc-settings");
+    theirs.ask("alice", log_on);
+    assert!(theirs.records.contains_key("clients/alice"));
     let records = |lab: &Lab, starts: &[&str]| -> Vec<Change> {
         let chosen =
             lab.records.iter().filter(|(key, _)| starts.iter().any(|own| key.starts_with(own)));
         chosen.map(|(key, value)| (key.clone(), Some(value.clone()))).collect()
     };
     assert_eq!(ours.exchange.absorb(&records(&theirs, &["group/both"])), Ok(false));
-    let shared = ["user/", "group/", "affiliation/"];
+    let shared = ["user/", "group/", "affiliation/", "clients/"];
     assert_eq!(ours.exchange.absorb(&records(&theirs, &shared)), Ok(true));
     ours.flush();
     assert_eq!(records(&ours, &shared), records(&theirs, &shared));

@@ -121,7 +121,7 @@ impl<P: Plane> Server<'_, P> {
         }
     }
 
-    /// An offer shows whether the partner still has the session.
+    /// An offer shows whether the other side still has the session.
     pub(in crate::agent) fn probe(&mut self, session: SessionId) {
         let Some(tag) = self.agent.tags.get(&session).cloned() else { return };
         if self.agent.conversations.get(&tag).is_some_and(|own| own.is_settled()) {
