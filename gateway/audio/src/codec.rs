@@ -82,6 +82,22 @@ impl Codec {
         parameters.into_iter().flatten().collect::<Vec<_>>().join(";")
     }
 
+    /// The codec of payloads that are right in both, if there are any.
+    pub fn shared_with(self, other: Self) -> Option<Self> {
+        match (self, other) {
+            (Self::AmrWb { packing, modes }, Self::AmrWb { packing: theirs, modes: others }) => {
+                let modes = modes.shared_with(others).filter(|_| packing == theirs)?;
+                Some(Self::AmrWb { packing, modes })
+            }
+            _ => Some(self).filter(|&own| own == other),
+        }
+    }
+
+    /// Whether each of its payloads may be sent, as it is, to one who has agreed on `other`.
+    pub fn is_within(self, other: Self) -> bool {
+        self.shared_with(other) == Some(self)
+    }
+
     /// Whether this build can decode and encode it.
     pub fn is_built(self) -> bool {
         cfg!(feature = "amr-wb") || !self.is_wideband()

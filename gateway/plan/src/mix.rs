@@ -7,7 +7,8 @@ use crate::tables::{Row, Tables};
 
 /// The bits of an audience that are an [`Audience`].
 pub const PART: u8 = 3;
-/// The talker's codec is not the call's, so its packets are for the tap alone.
+/// The talker's codec is not the call's, so its packets are for the tap alone. On a mix, it is only
+/// for those who cannot take the call's codec.
 pub const FOREIGN: u8 = 0x40;
 /// That talker's voice in the call's codec, which the tap has had already.
 pub const TRANSCODED: u8 = 0x20;
@@ -82,7 +83,8 @@ fn of_mix(row: &Row, audience: u8) -> u64 {
         2 => row.deaf_to_overriding.get(),
         _ => u64::MAX,
     };
-    row.streams[usize::from(audience >> 2) % KINDS].get() & !row.apart.get() & hearing
+    let needing = if audience & FOREIGN == 0 { u64::MAX } else { row.foreign.get() };
+    row.streams[usize::from(audience >> 2) % KINDS].get() & !row.apart.get() & hearing & needing
 }
 
 /// Which [`Audience`] a packet has, beside what [`seats`] says.

@@ -12,7 +12,7 @@ mod linphone;
 mod names;
 mod partners;
 pub mod schemas;
-mod site;
+pub mod site;
 mod transports;
 mod trust;
 

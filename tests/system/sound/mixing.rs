@@ -1,15 +1,20 @@
 //! Mixes and transcoding.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
+use floorcast_audio::amr::{Packing, Payload};
 use floorcast_core::coding::Coding;
 use floorcast_core::exchange::{Format, Media};
 use floorcast_rig::sip::{Phone, Wire, calling, id};
 use floorcast_rig::{Member, Namespace, Network, eventually};
 use floorcast_sip::body::Content;
+use floorcast_wire::floor::Kind;
 use serde_json::{Value, json};
 
 use super::tones::{HIGH, LOW, Voice, perform};
 use crate::bed::{Bed, LOOPBACK, Plane, start};
+use crate::sip::site::Site;
 use crate::{Outcome, Suite, tests};
 
 pub fn register(suite: &mut Suite) {
@@ -35,6 +40,7 @@ mod once {
         a_dual_floor_is_mixed_as_each_leg_hears_it [Kernel],
         a_call_over_the_limit_is_not_mixed [Kernel],
         a_g711_phone_joins_an_amr_wb_group [AmrWb],
+        each_client_is_sent_only_the_modes_that_it_has [Kernel, AmrWb],
         what_cannot_be_mixed_is_refused,
         a_mix_goes_on_after_a_kill,
     }
@@ -232,6 +238,61 @@ fn a_mix_goes_on_after_a_kill() -> Outcome {
         (&mut bob, Some(HIGH), &[LOW]),
         (&mut carol, None, &[LOW, HIGH]),
     ])
+}
+
+fn each_client_is_sent_only_the_modes_that_it_has() -> Outcome {
+    let site = Site::on(&Network::new()?, "--sip-trust 198.18.128.1")?;
+    let patrol = json!({
+        "id": id("patrol"), "members": (["alice", "bob", "carol", "dave"].map(id)), "phones": "talk",
+        "floor": {"t1_ms": 600_000, "t2_ms": 600_000},
+    });
+    site.gateway.put("/v1/groups/patrol", &patrol)?;
+    let join = |user, modes: &str, is_phone: bool| -> Result<(Phone, Voice)> {
+        let (mut phone, mut member) = (site.phone(user)?, site.media(user)?);
+        let mut offer = member.terms()?;
+        offer.formats[0].parameters = modes.into();
+        offer.floor.take_if(|_| is_phone);
+        let invite = phone.invitation(&offer, &calling("patrol"));
+        let accepted = phone.demand(&invite)?;
+        let answer = Content::of(&accepted)?.sdp.unwrap().media;
+        (member.gateway_media, member.gateway_floor) =
+            (answer.rtp, answer.floor.unwrap_or(answer.rtp));
+        phone.confirm(&accepted)?;
+        Ok((phone, Voice::new(member, coding("AMR-WB", modes))?))
+    };
+    let (_alice, mut alice) = join("alice", "", false)?;
+    let (_bob, mut bob) = join("bob", "mode-set=0,1,2", false)?;
+    let (_carol, mut carol) = join("carol", "mode-set=0,1,4", false)?;
+    let (_dave, mut dave) = join("dave", "", true)?;
+    site.await_legs("group:patrol", 4)?;
+    let modes = |voice: &mut Voice| -> BTreeSet<u8> {
+        let unpack =
+            |packet: Vec<u8>| Payload::unpack(&packet[12..], Packing::BandwidthEfficient).unwrap();
+        voice
+            .heard
+            .drain(..)
+            .flat_map(|packet| unpack(packet).frames)
+            .map(|own| own.frame_type())
+            .collect()
+    };
+
+    alice.member.take_floor()?;
+    perform(&mut [
+        (&mut alice, Some(LOW), &[]),
+        (&mut bob, None, &[LOW]),
+        (&mut carol, None, &[LOW]),
+        (&mut dave, None, &[LOW]),
+    ])?;
+    assert_eq!([&mut bob, &mut carol, &mut dave].map(modes), [1, 1, 8].map(|mode| [mode].into()));
+
+    // All of his modes are the call's, so his own packets do for those who have those.
+    alice.member.release()?;
+    bob.member.expect(Kind::Taken)?;
+    bob.member.expect(Kind::Idle)?;
+    bob.member.take_floor()?;
+    let packet = bob.hum(HIGH);
+    bob.member.say(&packet)?;
+    alice.member.hears([packet])
 }
 
 fn what_cannot_be_mixed_is_refused() -> Outcome {

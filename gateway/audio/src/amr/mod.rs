@@ -37,6 +37,11 @@ impl Modes {
         (0..=HIGHEST_MODE).filter(move |mode| self.0 & 1 << mode != 0)
     }
 
+    /// The modes that both have, if there are any.
+    pub fn shared_with(self, other: Self) -> Option<Self> {
+        Some(Self(self.0 & other.0)).filter(|shared| shared.0 != 0)
+    }
+
     /// The mode with the best sound.
     pub fn highest(self) -> u8 {
         self.0.ilog2() as u8

@@ -49,10 +49,6 @@ pub fn kind(codec: Codec) -> usize {
 }
 
 impl Score {
-    pub fn is_foreign(&self, codec: Codec) -> bool {
-        kind(codec) != kind(self.coding.codec)
-    }
-
     /// Whether listeners in the call's own codec get mixes, in place of a talker's packets.
     pub fn is_crowded(&self) -> bool {
         self.talkers.len() > 1
@@ -66,13 +62,14 @@ impl Score {
             let is_heard = |talker: &Talker| {
                 need.blend.has(talker.audience) && listener.is_none_or(|own| own.id != talker.id)
             };
-            (self.is_crowded() || self.is_foreign(need.codec)) && self.talkers.iter().any(is_heard)
+            let is_foreign = !self.coding.codec.is_within(need.codec);
+            (self.is_crowded() || is_foreign) && self.talkers.iter().any(is_heard)
         })
     }
 
     /// Those whose voice is transcoded into the call's codec.
     pub fn foreigners(&self) -> impl Iterator<Item = &Talker> {
-        self.talkers.iter().filter(|talker| self.is_foreign(talker.coding.codec))
+        self.talkers.iter().filter(|talker| !talker.coding.codec.is_within(self.coding.codec))
     }
 
     /// How many streams it has encoded, at most.

@@ -170,7 +170,11 @@ impl Session {
         let run = self.runs.get_mut(&(desk, Output { codec, without }))?;
         let talker = |id| self.score.talkers.iter().find(|talker| talker.id == id);
         let (leg, audience, ssrc) = match (desk, without) {
-            (Desk::Mixing(blend), None) => (None, blend.audience(kind(codec)), run.burst),
+            (Desk::Mixing(blend), None) => {
+                // Others with this kind of payload may have a lone talker's own packets.
+                let flag = if self.score.is_crowded() { 0 } else { mix::FOREIGN };
+                (None, blend.audience(kind(codec)) | flag, run.burst)
+            }
             (Desk::Mixing(_), Some(id)) => (Some(talker(id)?), Audience::Only as u8, run.burst),
             (Desk::Transcoding(id), _) => {
                 let audience = talker(id)?.audience & mix::PART | mix::TRANSCODED;
@@ -212,7 +216,8 @@ impl Desk {
 }
 
 fn payload_type(score: &Score, codec: Codec) -> u8 {
-    if score.is_foreign(codec) { Coding::from(codec) } else { score.coding }.payload_type
+    if kind(codec) == kind(score.coding.codec) { score.coding } else { Coding::from(codec) }
+        .payload_type
 }
 
 fn elapsed(now: Time) -> Duration {

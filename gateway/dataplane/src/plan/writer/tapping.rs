@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use floorcast_audio::Codec;
 use floorcast_core::coding::Coding;
 use floorcast_core::floor::Hears;
 use floorcast_core::spec::CallSpec;
@@ -69,9 +70,13 @@ impl Writer {
 
     /// The flag that the audience of a leg's gate needs.
     pub(super) fn audience_flag(&self, entry: &LegEntry) -> u8 {
-        let common = self.tapped.get(&entry.call).and_then(|tap| tap.coding);
-        let is_foreign = entry.coding.zip(common).is_some_and(|(own, common)| !own.suits(common));
+        let is_foreign = self.codecs(entry).is_some_and(|(own, common)| !own.is_within(common));
         if is_foreign { mix::FOREIGN } else { 0 }
+    }
+
+    /// A leg's own codec, and that of its call, which is mixed.
+    fn codecs(&self, entry: &LegEntry) -> Option<(Codec, Codec)> {
+        Some((entry.coding?.codec, self.tapped.get(&entry.call)?.coding?.codec))
     }
 
     /// Takes note of what a leg needs, before it is made to listen.
@@ -91,7 +96,10 @@ impl Writer {
     pub(super) fn write_streams(&self, entry: &LegEntry) {
         let (row, seat) = (self.memory.rows.at(entry.seat.row), entry.seat);
         let own = self.need(entry).map(|need| kind(need.codec));
-        seat.mark(&row.foreign, self.audience_flag(entry) != 0);
+        seat.mark(
+            &row.foreign,
+            self.codecs(entry).is_some_and(|(own, common)| !common.is_within(own)),
+        );
         row.streams.iter().zip(0..).for_each(|(mask, kind)| seat.mark(mask, own == Some(kind)));
     }
 
@@ -187,15 +195,22 @@ impl Writer {
         let talking = |need| talkers.iter().filter(|own| own.need == Some(need)).count();
         let wanted = tap.demand.iter().filter(|&(&need, &legs)| legs > talking(need));
         let mut needs: Vec<Need> = wanted.map(|(&need, _)| need).collect();
-        // Those who differ only in their AMR-WB modes share a mix, at the lowest of their rates.
+        // Those who differ only in their AMR-WB modes share a mix, in the modes that all have.
+        // If there are none, it is in those of the one with the lowest rate.
         needs.sort_by_key(|need| (need.blend, kind(need.codec), highest_mode(need)));
-        needs.dedup_by_key(|need| (need.blend, kind(need.codec)));
+        needs.dedup_by(|later, kept| {
+            let is_alike = (later.blend, kind(later.codec)) == (kept.blend, kind(kept.codec));
+            if is_alike && let Some(shared) = kept.codec.shared_with(later.codec) {
+                kept.codec = shared;
+            }
+            is_alike
+        });
         Some(Score { call: tap.seat.section.call, coding: common, talkers, needs })
     }
 }
 
 fn highest_mode(need: &Need) -> u8 {
-    if let floorcast_audio::Codec::AmrWb { modes, .. } = need.codec { modes.highest() } else { 0 }
+    if let Codec::AmrWb { modes, .. } = need.codec { modes.highest() } else { 0 }
 }
 
 impl Tap {
