@@ -61,10 +61,12 @@ impl Stream {
     }
 }
 
+type Peer = (Transport, SocketAddr);
+
 #[derive(Default)]
 pub struct Streams {
     /// The latest last. One peer may have several, such as one for each of its names.
-    open: RefCell<HashMap<(Transport, SocketAddr), Vec<Rc<Stream>>>>,
+    open: RefCell<HashMap<Peer, Vec<Rc<Stream>>>>,
     /// How many strangers, and how many trusted peers, have connected.
     accepted: [Cell<usize>; 2],
     /// To how many of each we have.
