@@ -9,6 +9,7 @@ use aya_ebpf::helpers::generated::{bpf_map_pop_elem, bpf_ringbuf_output};
 use aya_ebpf::macros::btf_map;
 use floorcast_plan::Counter;
 use floorcast_plan::job::{Job, MAX_PAYLOAD, Payload, Portion, Report};
+use floorcast_plan::notice::Readers;
 use floorcast_plan::pump::{Door, IDLE_FAN, LANE_DEPTH, Lane, MAX_LANES};
 use floorcast_plan::tables::{Call, Destination, Leg, Link, MAX_LINKS, Port, Row, Source, Tables};
 
@@ -27,6 +28,8 @@ static CALLS: Shared<Call> = Array::new();
 static LEGS: Shared<Leg> = Array::new();
 #[btf_map]
 static ROWS: Shared<Row> = Array::new();
+#[btf_map]
+static READERS: Shared<Readers> = Array::new();
 #[btf_map]
 static DESTINATIONS: Shared<Destination> = Array::new();
 #[btf_map]
@@ -121,6 +124,11 @@ impl Tables for Plan {
     #[inline(always)]
     fn row(&self, index: u32) -> Option<&Row> {
         ROWS.get(index)
+    }
+
+    #[inline(always)]
+    fn readers(&self, index: u32) -> Option<&Readers> {
+        READERS.get(index)
     }
 
     #[inline(always)]

@@ -59,10 +59,14 @@ fn a_call_is_made_arbitrated_followed_and_drained() -> Outcome {
     let other = Namespace::default().bind("127.0.0.1:0")?;
     for (leg, socket) in [("1", &client), ("bob", &other)] {
         let media = socket.local_addr()?;
-        shell.says(&format!("leg add a?b {leg} sip:{leg}@test {media} queueing=true"))?;
+        shell.says(&format!(
+            "leg add a?b {leg} sip:{leg}@test {media} queueing=true floor-profile=release_13 ssrc=7"
+        ))?;
     }
     assert!(shell.says("leg list a?b")?.contains("\nbob sip:bob@test 127.0.0.1:"));
     assert_eq!(shell.json("leg show a?b bob")?["client"]["queueing"], true);
+    let first = shell.json("leg show a?b 1")?;
+    assert!(first["floor_profile"] == "release_13" && first["client"]["ssrc"] == 7, "{first}");
 
     let mut follower = shell.command("events a?b --count 1").stdout(Stdio::piped()).spawn()?;
     let mut lines = BufReader::new(follower.stdout.take().unwrap()).lines();

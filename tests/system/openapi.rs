@@ -49,12 +49,11 @@ fn the_document_is_valid_and_real_exchanges_match_it() -> Outcome {
 
     ask("PUT", "/v1/calls/{call}", json!({"group": "sip:g@test", "floor": {"t1_ms": 60_000}}))?
         .ok()?;
-    let [leg, _other] =
-        [("x", json!({"queueing": true})), ("y", json!({"implicit_request": true}))].map(
-            |(name, settings)| {
-                Member::join(&gateway, &host, LOOPBACK, "x", name, settings).unwrap()
-            },
-        );
+    let [leg, _other] = [
+        ("x", json!({"queueing": true, "floor_profile": "release_13", "ssrc": u32::MAX})),
+        ("y", json!({"implicit_request": true})),
+    ]
+    .map(|(name, settings)| Member::join(&gateway, &host, LOOPBACK, "x", name, settings).unwrap());
     let bmsc = host.bind((LOOPBACK, 0))?;
     let tunnel = bmsc.local_addr()?;
     #[rustfmt::skip]

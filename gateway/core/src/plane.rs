@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::floor::{Hears, Rank};
-use crate::spec::{BearerSpec, CallSpec, LegSpec};
+use crate::spec::{BearerSpec, CallSpec, FloorProfile, LegSpec};
 use crate::value::Name;
 use crate::{CallId, Error, LegId, Time};
 
@@ -63,6 +63,18 @@ pub trait Plane {
 
     /// When voice passed the leg's gate since it was last opened.
     fn activity(&self, leg: LegId) -> Option<Activity>;
+
+    /// The SSRC of the latest voice from the leg.
+    fn heard_ssrc(&self, _leg: LegId) -> Option<u32> {
+        None
+    }
+
+    /// Sets the form of all that the leg is sent on its floor channel. It lasts until the leg is
+    /// removed; [`FloorProfile::Auto`] means that the client has yet to show what it is.
+    fn set_floor_profile(&mut self, _leg: LegId, _profile: FloorProfile) {}
+
+    /// Sends a notice only to those of its audience who get the form for Release 13.
+    fn announce_to_release_13(&mut self, _call: CallId, _to: Recipients, _notice: &Message) {}
 
     /// How the leg is connected.
     fn connection(&self, leg: LegId) -> Option<Connection>;
@@ -218,7 +230,7 @@ pub enum Refusal {
 pub struct Bar {
     /// While the floor is firmly held: the highest rank that cannot take it.
     pub rank: Option<Rank>,
-    /// The Floor Indicator of a Floor Deny.
+    /// The Floor Indicator of a Floor Deny, which in a normal call is left out.
     pub indicator: Indicator,
 }
 
@@ -240,7 +252,7 @@ pub enum Signal {
     Rtcp(Vec<u8>),
     /// It has a talk key, and sent this RTP packet with a telephone event.
     Dtmf(Vec<u8>),
-    /// The first packet of its burst passed at this time.
+    /// The first packet of its burst passed at this time, or the first with a new SSRC.
     VoiceBegan(Time),
     /// It sends voice to a closed gate.
     StrayVoice,

@@ -8,7 +8,7 @@ use serde::Serialize;
 use crate::floor::Rank;
 use crate::plane::{Delivery, Path};
 use crate::protection::concealed;
-use crate::spec::{BearerSpec, CallSpec, LegSpec};
+use crate::spec::{BearerSpec, CallSpec, FloorProfile, LegSpec};
 use crate::trunk::TrunkState;
 use crate::value::{Name, Uri};
 
@@ -100,6 +100,8 @@ pub struct LegView {
     pub path: Path,
     /// Whether it gets the call that way, or from its bearer.
     pub delivery: Delivery,
+    /// The form of the floor messages that it is sent: `release_13` or `current`.
+    pub floor_profile: FloorProfile,
     /// Its latest receiver report.
     pub reception: Option<ReceptionView>,
 }

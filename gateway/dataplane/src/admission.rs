@@ -1,7 +1,7 @@
 //! Acting on a datagram in user space, as the kernel's ingress program does there.
 
 use floorcast_plan::Counter;
-use floorcast_plan::admit::{Action, DENY_LEN, Sender, Start};
+use floorcast_plan::admit::{Action, Sender, Start};
 use floorcast_plan::job::{Envelope, Report};
 use floorcast_plan::tables::{Source, Tables};
 
@@ -41,7 +41,7 @@ pub fn admit(
     match verdict.action {
         Action::None => {}
         Action::Forward => deliver(&envelope, datagram),
-        Action::Answer => deliver(&envelope, &start[..DENY_LEN]),
+        Action::Answer => deliver(&envelope, &start[..envelope.len as usize]),
     }
     verdict.counter
 }

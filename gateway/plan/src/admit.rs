@@ -50,11 +50,12 @@ pub enum Action {
     None,
     /// The datagram.
     Forward,
-    /// The first [`DENY_LEN`] bytes of the start, which now hold a Floor Deny.
+    /// The Floor Deny that the start now holds, which is as long as the envelope says.
     Answer,
 }
 
-/// The length of a Floor Deny with a cause and an indicator.
+/// The length of a Floor Deny with a cause and its phrase. It is four more with an indicator, which
+/// only a leg with [`Leg::READS_INDICATOR`] gets.
 pub const DENY_LEN: usize = 20;
 
 impl Verdict {
@@ -167,6 +168,10 @@ impl<'a> Sender<'a> {
         if !is_rtp(start, envelope.len) {
             return Verdict::drop(Counter::NotRtp);
         }
+        let ssrc = u32::from_be_bytes(at::<8, 4, _>(start));
+        if now >= gate.until.get() {
+            self.leg.ssrc.set(ssrc);
+        }
         let (numbering, payload_type) = (Rewrite(self.leg.numbering.get()), start[1] & 0x7f);
         let content = numbering.content(payload_type);
         if numbering.is_keyed() && content == Content::Dtmf {
@@ -187,8 +192,11 @@ impl<'a> Sender<'a> {
         }
         gate.last.set(now);
         let (began, news) = if first == 0 {
+            self.leg.ssrc.set(ssrc);
             gate.first.set(now);
             (now, Some(News::VoiceBegan))
+        } else if content != Content::Dtmf && self.adopts(ssrc, now) {
+            (first, Some(News::VoiceBegan))
         } else {
             let is_news = latching == Report::LATCHES
                 || (latching == Report::KEEPS_ALIVE && self.may_tell(now, false));
@@ -202,6 +210,16 @@ impl<'a> Sender<'a> {
         envelope.clock_rate =
             if payload_type < 96 { STATIC_CLOCK_RATE } else { self.call.clock_rate.get() };
         Verdict { action: Action::Forward, news, counter: Counter::VoiceIn }
+    }
+
+    /// Notes an SSRC that changes within a burst, no more often than the daemon may be told.
+    #[inline(always)]
+    fn adopts(&self, ssrc: u32, now: u64) -> bool {
+        let is_news = ssrc != self.leg.ssrc.get() && self.may_tell(now, false);
+        if is_news {
+            self.leg.ssrc.set(ssrc);
+        }
+        is_news
     }
 
     #[inline(always)]
@@ -249,21 +267,28 @@ impl<'a> Sender<'a> {
         let refusal = self.leg.refusal.get();
         let is_outranked =
             refusal != 0 && refusal <= call.bar.get() && now >= call.unsettled_until.get();
-        let (cause, news) = match refusal {
-            Leg::ALWAYS_REFUSED => (RECEIVE_ONLY, News::DeniedReceiveOnly),
-            _ if is_outranked => (FLOOR_TAKEN, News::DeniedTaken),
+        let (cause, phrase, news) = match refusal {
+            Leg::ALWAYS_REFUSED => (RECEIVE_ONLY, *b"Mute", News::DeniedReceiveOnly),
+            _ if is_outranked => (FLOOR_TAKEN, *b"Busy", News::DeniedTaken),
             _ => return for_the_arbiter,
         };
-        if self.unlatched || !is_plain_request(start, envelope.len) {
+        let flags = self.leg.has_floor.get();
+        if self.unlatched || !is_plain_request(start, envelope.len, flags) {
             return for_the_arbiter;
         }
         put::<0, 4, _>(start, [0x83, 204, 0, 4]);
         put::<4, 4, _>(start, call.ssrc.get().to_be_bytes());
-        put::<12, 2, _>(start, [2, 2]);
+        put::<12, 2, _>(start, [2, 6]);
         put::<14, 2, _>(start, cause.to_be_bytes());
-        put::<16, 2, _>(start, [13, 2]);
-        put::<18, 2, _>(start, (call.indicator.get() as u16).to_be_bytes());
+        put::<16, 4, _>(start, phrase);
         envelope.len = DENY_LEN as u32;
+        let indicator = call.indicator.get() as u16;
+        if indicator != 0 && flags & Leg::READS_INDICATOR != 0 {
+            start[3] = 5;
+            put::<20, 2, _>(start, [13, 2]);
+            put::<22, 2, _>(start, indicator.to_be_bytes());
+            envelope.len = DENY_LEN as u32 + 4;
+        }
         self.address(envelope, Channel::Floor, Audience::Only as u8, call.tos.get());
         Verdict { action: Action::Answer, news: Some(news), counter: Counter::Denied }
     }
@@ -310,10 +335,13 @@ fn rtp_header_len(start: &Start) -> usize {
 }
 
 /// Whether the datagram is one Floor Request with nothing in it that an answer must echo, or that
-/// the arbiter would find fault with.
+/// the arbiter would find fault with or learn from. `flags` are those of [`Leg::has_floor`].
 #[inline(always)]
-fn is_plain_request(start: &Start, len: u32) -> bool {
+fn is_plain_request(start: &Start, len: u32, flags: u32) -> bool {
     const TRACK_INFO: u8 = 11;
+    /// Version 13.0 numbered the fields from here.
+    const FIRST_OLD_ID: u8 = 102;
+    const FIRST_LONG_ID: u8 = 192;
     const OLD_TRACK_INFO: u8 = 114;
     const MOST_FIELDS: usize = 4;
 
@@ -325,13 +353,14 @@ fn is_plain_request(start: &Start, len: u32) -> bool {
     {
         return false;
     }
+    let too_high = if flags & Leg::PROFILE_UNKNOWN == 0 { FIRST_LONG_ID } else { FIRST_OLD_ID };
     let mut offset = 12;
     for _ in 0..MOST_FIELDS {
         if offset >= len || offset > 63 {
             break;
         }
         let (id, length) = (start[offset & 63], start[(offset & 63) + 1]);
-        if id == TRACK_INFO || id == OLD_TRACK_INFO || id >= 192 {
+        if id == TRACK_INFO || id == OLD_TRACK_INFO || id >= too_high {
             return false;
         }
         offset += (2 + usize::from(length) + 3) & !3;

@@ -53,7 +53,8 @@ pub struct Envelope {
     pub audience: u8,
     /// The IP traffic class.
     pub tos: u8,
-    /// A [`Content`](crate::rewrite::Content).
+    /// For voice, a [`Content`](crate::rewrite::Content). For a floor message, its
+    /// [form](crate::notice).
     pub content: u8,
 }
 
@@ -95,7 +96,7 @@ pub enum News {
     Floor = 0,
     /// An RTCP datagram, which follows.
     Rtcp = 1,
-    /// The first packet of a burst.
+    /// The first packet of a burst, or the first with a new SSRC.
     VoiceBegan = 2,
     /// A later packet or a keep-alive, from an address that the leg has yet to latch to.
     VoiceMoved = 3,

@@ -15,6 +15,7 @@ pub mod headers;
 pub mod job;
 pub mod layer;
 pub mod mix;
+pub mod notice;
 pub mod parse;
 pub mod pump;
 pub mod rewrite;

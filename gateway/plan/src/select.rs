@@ -1,8 +1,8 @@
 //! Finding a packet's listeners, a row at a time.
 
 use crate::job::{Audience, Envelope};
-use crate::mix;
 use crate::tables::{Channel, Destination, NONE, Row, SEATS, Tables};
+use crate::{mix, notice};
 
 /// The seats of one row that a packet is for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -49,7 +49,12 @@ pub fn seats(tables: &impl Tables, index: u32, row: &Row, envelope: &Envelope) -
     let named = u64::from(seat / SEATS as u32 == index) << (seat % SEATS as u32);
     let others = row.listening[channel].get() & !named;
     let is_voice = envelope.channel() == Channel::Voice;
-    let others = if is_voice { others & mix::seats(tables, row, envelope) } else { others };
+    let suited = if is_voice {
+        mix::seats(tables, row, envelope)
+    } else {
+        notice::seats(tables, index, envelope)
+    };
+    let others = others & suited;
     let wanted = match mix::part(envelope) {
         ONLY => named,
         OF_OVERRIDING => others & !row.deaf_to_overriding.get(),

@@ -5,6 +5,7 @@ use core::net::{IpAddr, Ipv6Addr};
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::notice::Readers;
 use crate::{Counter, Long, Word};
 
 /// The version of [`Leg`] and [`Report`](crate::job::Report), which a daemon reads from its
@@ -29,6 +30,10 @@ pub trait Tables {
     fn leg(&self, index: u32) -> Option<&Leg>;
     /// A row of listeners.
     fn row(&self, index: u32) -> Option<&Row>;
+    /// Who in that row needs which form of a notice.
+    fn readers(&self, _index: u32) -> Option<&Readers> {
+        None
+    }
     /// A destination.
     fn destination(&self, index: u32) -> Option<&Destination>;
 }
@@ -191,7 +196,7 @@ pub struct Call {
     pub clock_rate: Word,
     /// The SSRC of its floor messages.
     pub ssrc: Word,
-    /// The Floor Indicator of a Floor Deny.
+    /// The Floor Indicator of a Floor Deny; 0 for none.
     pub indicator: Word,
     /// Requests from legs with a [`Leg::refusal`] up to this are denied; 0 denies none.
     pub bar: Word,
@@ -220,8 +225,11 @@ pub struct Leg {
     pub refusal: Word,
     /// Its own numbers, as a [`Rewrite`](crate::rewrite::Rewrite).
     pub numbering: Word,
-    /// Whether it takes part in floor control, and so can be told to stop sending.
+    /// Unless it is 0, it takes part in floor control, and so can be told to stop sending. It may
+    /// have the flags [`Leg::READS_INDICATOR`] and [`Leg::PROFILE_UNKNOWN`].
     pub has_floor: Word,
+    /// The SSRC of its voice, for the daemon to read.
+    pub ssrc: Word,
     /// Its continuous stream.
     pub stream: Stream,
 }
@@ -229,6 +237,10 @@ pub struct Leg {
 impl Leg {
     /// The [`Leg::refusal`] of a leg that may not talk.
     pub const ALWAYS_REFUSED: u32 = u32::MAX;
+    /// It accepts a Floor Deny with a Floor Indicator.
+    pub const READS_INDICATOR: u32 = 2;
+    /// The daemon must see a request that shows it to be a client of Release 13.
+    pub const PROFILE_UNKNOWN: u32 = 4;
 }
 
 /// A talker's permission.

@@ -40,6 +40,52 @@ fn old_field_ids_are_understood() {
 }
 
 #[test]
+fn a_client_of_release_13_is_known_by_old_ids_or_by_its_ack() {
+    let ack = "8acc0004 00000009 4d435054 0a020000 0c021100";
+    assert_eq!(read(ack)[0].as_ref().unwrap().acknowledged(), Some(Kind::Granted));
+    for (datagram, is_old) in [
+        (ack, true),
+        ("80cc0003 00000009 4d435054 66022100", true),
+        ("8acc0004 00000009 4d435054 0a020000 0c020100", false),
+        ("80cc0003 00000009 4d435054 6b020000", false),
+        ("80cc0003 00000009 41424344 66022100", false),
+    ] {
+        assert_eq!(floor::shows_release_13(&bytes(datagram)), is_old, "{datagram}");
+    }
+}
+
+#[test]
+fn a_denial_always_has_a_phrase_that_begins_with_a_capital() {
+    let deny = |fields| Message { fields, ..Message::new(Kind::Deny, 9) }.for_any_client();
+    let busy =
+        deny(vec![Field::RejectCause(1, String::new()), Field::Indicator(Indicator(0x8400))]);
+    assert_eq!(busy.encode(), bytes("83cc0004 00000009 4d435054 02060001 42757379"));
+    assert_eq!(
+        deny(vec![Field::Other(2, vec![1])]).fields,
+        [Field::RejectCause(255, "Denied".into())]
+    );
+    for (cause, given) in
+        (0..=256).flat_map(|cause| ["", "m", "\u{6}", "é"].map(|own| (cause, own)))
+    {
+        let sent = deny(vec![Field::RejectCause(cause, given.into())]).encode();
+        assert!(sent[16].is_ascii_uppercase(), "{cause} {given:?}");
+    }
+}
+
+#[test]
+fn floor_taken_has_its_permission_first_and_for_release_13_nothing_later() {
+    let (party, ssrc) = (Field::GrantedParty("sip:x".into()), Field::Ssrc(5));
+    let later = [Field::Location(1, vec![]), Field::Ssrcs(vec![5]), Field::Other(8, vec![])];
+    let fields = [&[party.clone(), ssrc.clone()][..], &later, &[Field::MayRequest(false)]].concat();
+    let taken = Message { fields, ..Message::new(Kind::Taken, 9) }.for_any_client();
+    let first = [party, Field::MayRequest(false), ssrc];
+    assert_eq!(taken.fields, [&first[..], &later].concat());
+    assert_eq!(taken.for_release_13().unwrap().fields, first);
+    let nameless = Message::new(Kind::Taken, 9).for_release_13().unwrap();
+    assert!(nameless.granted_party().is_some());
+}
+
+#[test]
 fn a_datagram_may_hold_several_messages_among_other_rtcp() {
     let messages = read(
         "80c90001 00000009  80cc0003 00000009 4d435054 00020100  80cc0002 00000009 41424344 \

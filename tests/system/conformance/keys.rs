@@ -14,7 +14,7 @@ tests! {
 }
 
 /// One press as RFC 4733, 2.5.1 has it sent: a start, an update, and the end three times.
-fn press(event: u8, timestamp: u32) -> [Vec<u8>; 5] {
+pub fn press(event: u8, timestamp: u32) -> [Vec<u8>; 5] {
     [(0x80, 0, 1), (0, 0, 2), (0, 0x80, 3), (0, 0x80, 3), (0, 0x80, 3)].map(
         |(marker, end, length)| {
             let header = [[0x80, marker | 101, 0, length], timestamp.to_be_bytes(), [0, 0, 0, 1]];

@@ -3,6 +3,7 @@
 mod access;
 mod bearers;
 mod bursts;
+mod clients;
 mod floor;
 mod keys;
 mod latching;
@@ -18,6 +19,7 @@ pub fn register(suite: &mut crate::Suite) {
         access::register,
         bearers::register,
         bursts::register,
+        clients::register,
         floor::register,
         keys::register,
         latching::register,

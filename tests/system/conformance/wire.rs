@@ -52,7 +52,7 @@ fn headers_have_valid_checksums_our_ttl_and_the_calls_dscp(plane: Plane) -> Outc
 }
 
 /// tshark's fields, and this test's short names for them.
-const FIELDS: [(&str, &str); 19] = [
+const FIELDS: [(&str, &str); 20] = [
     ("rtcp.app.subtype", "type"),
     ("rtcp.app_data.mcptt.duration", "duration"),
     ("rtcp.app_data.mcptt.priority", "priority"),
@@ -61,6 +61,7 @@ const FIELDS: [(&str, &str); 19] = [
     ("rtcp.app_data.mcptt.msg_seq_num", "sequence"),
     ("rtcp.app_data.mcptt.rej_cause.floor_deny", "deny"),
     ("rtcp.app_data.mcptt.rej_cause.floor_revoke", "revoke"),
+    ("rtcp.mcptt.rej_phrase", "phrase"),
     ("rtcp.app_data.mcptt.queue_pos_inf", "position"),
     ("rtcp.app_data.mcptt.queue_pri_lev", "at"),
     ("rtcp.app_data.mcptt.source", "source"),
@@ -142,10 +143,10 @@ fn request_queue_override_and_cancel_read_right(plane: Plane) -> Outcome {
         [
             &idle(1),
             "type=1 duration=45 priority=3 ssrc=24301 indicator=32768",
-            "type=6 revoke=4 indicator=32768",
+            "type=6 revoke=4",
             "type=10 source=2 acks=4",
             &taken("chief", 5),
-            "type=3 deny=1 indicator=32768",
+            "type=3 deny=1 phrase=Busy",
             &idle(6),
         ]
     );

@@ -22,7 +22,7 @@ tests! {
 fn nothing_clear_is_sent_or_accepted_and_voice_is_untouched(plane: Plane) -> Outcome {
     let bed = Bed::new(plane)?;
     bed.call("c", json!({"end_to_end_srtp": true}))?;
-    let mut alice = Holder::join(&bed, "alice", &key(1), json!({}))?;
+    let mut alice = Holder::join(&bed, "alice", &key(1), json!({"ssrc": 1}))?;
     let mut bob = Holder::join(&bed, "bob", &key(2), json!({"receive_only": true}))?;
     let carol = bed.join("carol")?;
     let request = alice.ask(Kind::Request, Kind::Granted)?;

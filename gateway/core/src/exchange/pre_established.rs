@@ -12,6 +12,7 @@ use super::{Answer, Attempt, CallKind, Exchange, Kind, Media, Reason, SessionId}
 use crate::Stamp;
 use crate::floor::Level;
 use crate::plane::Plane;
+use crate::spec::FloorProfile;
 use crate::value::Name;
 
 /// T55 and T56.
@@ -105,10 +106,15 @@ impl<P: Plane> Exchange<P> {
 
     pub(super) fn disconnect(&mut self, id: SessionId, reason: Reason) {
         let call = self.describe_call(id);
+        let profile = self
+            .seat_of(id)
+            .and_then(|(call, leg)| self.board.floor_profile(call.as_str(), leg.as_str()));
         self.detach(id, &reason);
         self.reseat(id);
         let Some(mcpc::Call { session_type, identity, .. }) = call else { return };
         let cause = match (&reason, session_type) {
+            // Such a client discards a Disconnect with a Reason Cause.
+            _ if profile == Some(FloorProfile::Release13) => None,
             (Reason::Busy, _) => Some(0),
             (Reason::HangTime, _) => Some(4),
             (Reason::Alone, _) => Some(5),

@@ -40,13 +40,20 @@ impl Floor {
                 return self.deny(&request, DenyCause::FLOOR_TAKEN);
             }
             Some(Phase::Talking) => {
+                // A relay asks again to say which SSRC the voice has, and needs no answer to that.
+                let is_correction = self.renew_ssrc(&request) && self.is_behind_relay(leg);
                 self.renew(&request);
-                return self.send_granted(leg, now);
+                if !is_correction {
+                    self.send_granted(leg, now);
+                }
+                return;
             }
             Some(Phase::Revoked) => return self.send_revocation(leg),
             Some(Phase::HandingOver) => {
+                self.asking = Some(leg);
                 self.end_burst(leg, Ending::Release, now);
                 self.settle(now);
+                self.asking = None;
             }
             None => {}
         }
@@ -102,6 +109,7 @@ impl Floor {
         self.changed = true;
         if self.relays() {
             self.settle_with_upstream(now);
+            self.inform_the_decided();
             return self.publish_bar();
         }
         if self.members.len() >= 2 {
@@ -113,6 +121,7 @@ impl Floor {
         }
         self.note_idle(now);
         self.publish_positions(now);
+        self.inform_the_decided();
         self.publish_bar();
     }
 
@@ -169,7 +178,7 @@ impl Floor {
         }
     }
 
-    fn is_overriding(&self, waiting: &Waiting) -> bool {
+    pub(super) fn is_overriding(&self, waiting: &Waiting) -> bool {
         self.rank_to_beat().is_some_and(|held| self.policy.overrides(waiting.request.rank, held))
     }
 

@@ -86,7 +86,8 @@ impl Floor {
     }
 
     pub(super) fn grant(&mut self, waiting: Waiting, overriding: bool, now: Time) {
-        let request = Request { since: now, ..waiting.request };
+        let ssrc = self.name_voice(&waiting.request);
+        let request = Request { ssrc, since: now, ..waiting.request };
         let Request { leg, rank, .. } = request;
         let policy = &self.policy;
         let (silence, limit, audience) = if overriding {
@@ -146,7 +147,7 @@ impl Floor {
     /// A talker's further request, which may raise its rank, or be the first that it sent itself.
     pub(super) fn renew(&mut self, request: &Request) {
         if let Some(talker) = self.talker_mut(request.leg).filter(|_| request.ssrc.is_some()) {
-            (talker.request.ssrc, talker.request.track) = (request.ssrc, request.track.clone());
+            talker.request.track = request.track.clone();
         }
         self.rerank(request.leg, |held| held.max(request.rank));
     }

@@ -35,7 +35,7 @@ impl Floor {
             Kind::Request => self.on_request(leg, message, now),
             Kind::Release => self.on_release(leg, message, now),
             Kind::QueuePositionRequest => self.send_position(leg, message.track_info()),
-            Kind::Ack if message.message_type() == Some(Kind::Granted as u8) => {
+            Kind::Ack if message.acknowledged() == Some(Kind::Granted) => {
                 self.timers.stop(Timer::GrantedRepeat(leg));
             }
             Kind::MediaFlowControl => self.on_flow_control(leg, message),

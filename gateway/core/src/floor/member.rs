@@ -198,6 +198,10 @@ impl Floor {
     }
 
     pub(super) fn publish_standing(&mut self, leg: LegId) {
+        self.order(Order::Standing(leg, self.standing(leg)));
+    }
+
+    pub(super) fn standing(&self, leg: LegId) -> Standing {
         let profile = &self.members[&leg].profile;
         let refusal = if !profile.may_talk(&self.policy) {
             Refusal::Always
@@ -207,13 +211,12 @@ impl Floor {
         } else {
             Refusal::WhenOutranked(profile.ceiling)
         };
-        let standing = Standing {
+        Standing {
             voice: !profile.shut_out && !self.paused.contains(&leg),
             notices: !profile.shut_out,
             hears: profile.hears(&self.policy),
             refusal,
-        };
-        self.order(Order::Standing(leg, standing));
+        }
     }
 
     pub(super) fn begin_revocation(&mut self, leg: LegId, cause: RevokeCause, now: Time) {

@@ -38,7 +38,7 @@ impl Floor {
 
     pub(super) fn send_deny(&mut self, request: &Request, cause: DenyCause) {
         let deny = Message::new(Kind::Deny, self.ssrc)
-            .with(Field::RejectCause(cause.0, String::new()))
+            .with(Field::RejectCause(cause.0, cause.phrase().into()))
             .with(Field::Indicator(self.indicator(Level::Normal)));
         self.reply(request.leg, deny, request.track.as_ref());
     }
@@ -80,14 +80,16 @@ impl Floor {
         if self.trunks.contains_key(&leg) && self.is_taken() {
             return self.tell_trunk(leg);
         }
-        let heard = |talker: &&Talker| self.is_in(talker.gate.audience, leg);
+        let heard =
+            |talker: &&Talker| talker.request.leg != leg && self.is_in(talker.gate.audience, leg);
         let mut talkers: Vec<LegId> =
             self.talkers.iter().filter(heard).map(|talker| talker.request.leg).collect();
         if self.policy.slots() > 1 && !self.relays() {
             // One message lists them all.
             talkers.drain(..talkers.len().saturating_sub(1));
         }
-        if talkers.is_empty() && self.remote().is_empty() {
+        if talkers.is_empty() && self.remote().is_empty() && self.talker(leg).is_none() {
+            self.uninformed.remove(&leg);
             let idle = self.idle(Indicator::default());
             self.reply(leg, idle, track);
         }
@@ -107,6 +109,14 @@ impl Floor {
             self.reply(overridden, taken.clone(), None);
         }
         self.order(Order::Send(Recipients::Audience(audience, Some(leg)), taken));
+    }
+
+    /// Floor Taken to everyone for the latest talker, if there is one.
+    pub(crate) fn repeat_taken(&mut self) {
+        match self.talkers.last() {
+            Some(latest) => self.announce_taken(latest.request.leg),
+            None => self.announce_remote(),
+        }
     }
 
     /// Floor Idle to everyone, and T7.
@@ -183,7 +193,7 @@ impl Floor {
         self.members[&leg].profile.user.to_string()
     }
 
-    fn is_in(&self, audience: Audience, leg: LegId) -> bool {
+    pub(super) fn is_in(&self, audience: Audience, leg: LegId) -> bool {
         !matches!(
             (audience, self.members[&leg].profile.hears(&self.policy)),
             (Audience::OfOverriding, Hears::Overridden)

@@ -9,6 +9,7 @@ mod burst;
 mod inbound;
 mod member;
 mod messages;
+mod pending;
 mod policy;
 mod queue;
 mod rank;
@@ -22,7 +23,7 @@ mod trunks;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use floorcast_wire::floor::Message;
+use floorcast_wire::floor::{Kind, Message};
 pub use member::Profile;
 pub use policy::{Hears, Override, Policy, PreEmption};
 pub use rank::{Level, Rank};
@@ -62,6 +63,10 @@ pub struct Floor {
     tails: Vec<LegId>,
     last_talker: Option<LegId>,
     queue: Queue,
+    /// A member whose request is being decided, and is not in the queue yet.
+    asking: Option<LegId>,
+    /// The members that were spared a Floor Taken while their requests were pending.
+    uninformed: BTreeSet<LegId>,
     timers: Timers<Timer, Time>,
     /// One counter for the whole call, so that every copy of a notice is the same.
     sequence: u16,
@@ -118,6 +123,8 @@ impl Floor {
             tails: Vec::new(),
             last_talker: None,
             queue: Queue::default(),
+            asking: None,
+            uninformed: BTreeSet::new(),
             timers: Timers::default(),
             sequence: 0,
             idle_sent: Some(0),
@@ -207,7 +214,13 @@ impl Floor {
 
     fn order(&mut self, order: Order) {
         self.changed = true;
-        self.route(order);
+        match order {
+            Order::Send(to, message) if message.kind == Kind::Taken => {
+                self.send_taken(to, message.for_any_client());
+            }
+            Order::Send(to, message) => self.route(Order::Send(to, message.for_any_client())),
+            other => self.route(other),
+        }
     }
 
     fn report(&mut self, leg: impl Into<Option<LegId>>, happening: Happening) {

@@ -13,7 +13,8 @@ use crate::{LegId, Time};
 pub(super) struct Request {
     pub(super) leg: LegId,
     pub(super) rank: Rank,
-    /// The SSRC it came with; a request made by call control has none.
+    /// The SSRC it came with; a request made by call control has none. For a talker, that of its
+    /// voice.
     pub(super) ssrc: Option<u32>,
     /// Echoed in every answer.
     pub(super) track: Option<TrackInfo>,

@@ -284,7 +284,8 @@ impl Floor {
     }
 
     fn resume(&mut self, burst: Burst, now: Time) {
-        let request = burst.claim.request();
+        let mut request = burst.claim.request();
+        request.ssrc = request.ssrc.or(self.voice_ssrc(request.leg));
         let leg = request.leg;
         let audience = match (burst.overriding, burst.overridden) {
             _ if self.relays() => Audience::Everyone,

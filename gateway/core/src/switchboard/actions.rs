@@ -12,6 +12,7 @@ impl<P: Plane> Switchboard<P> {
     /// Asks for the floor on a leg's behalf. A denial is an error here, as well as a Floor Deny.
     pub fn request(&mut self, call: &str, leg: &str, rank: Rank, now: Time) -> Result<(), Error> {
         let (call, leg) = self.leg_id(call, leg)?;
+        self.foresee_ssrc(leg, now);
         let earlier = self.events.len();
         self.drive(call, now, |floor, _| floor.handle_request(leg, rank, now));
         let own = self
@@ -88,6 +89,7 @@ impl<P: Plane> Switchboard<P> {
     /// The talk key asks for the floor, and gives up what it has asked for.
     pub(super) fn on_key(&mut self, call: CallId, leg: LegId, key: char, now: Time) {
         if self.legs[&leg].spec.talk_key.is_some_and(|talk_key| talk_key == key) {
+            self.foresee_ssrc(leg, now);
             self.drive(call, now, |floor, _| {
                 if floor.talkers().chain(floor.queue()).any(|claimant| claimant.leg == leg) {
                     floor.handle_release(leg, now);

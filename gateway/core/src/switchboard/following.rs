@@ -2,9 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::Switchboard;
+use super::{Seating, Switchboard};
 use crate::bearer::is_managed;
-use crate::floor::Level;
 use crate::plane::Plane;
 use crate::spec::{CallSpec, LegSpec};
 use crate::value::Name;
@@ -62,7 +61,7 @@ impl<P: Plane> Switchboard<P> {
         let (call, id) = self.leg_id(call, leg.as_str())?;
         let spec = LegSpec { bearer, ..self.legs[&id].spec.clone() };
         spec.check(&self.calls[&call].spec)?;
-        self.seat(call, id, leg, spec, Level::Normal, now)
+        self.seat(call, id, leg, spec, Seating::default(), now)
     }
 
     /// Whoever puts a leg again does not know that it was moved to a managed bearer.

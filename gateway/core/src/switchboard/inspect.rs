@@ -109,6 +109,7 @@ impl<P: Plane> Switchboard<P> {
             sends_floor_to: connection.client_floor,
             path: connection.path,
             delivery: connection.delivery,
+            floor_profile: leg.profile_in_effect(),
             reception: leg.reception.map(|reception| ReceptionView {
                 fraction_lost: f64::from(reception.fraction_lost) / 256.0,
                 packets_lost: reception.cumulative_lost,

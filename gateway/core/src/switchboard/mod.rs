@@ -4,6 +4,7 @@ mod actions;
 mod bearers;
 mod following;
 mod inspect;
+mod profiles;
 mod signals;
 mod stopwatch;
 mod stored;
@@ -79,6 +80,8 @@ struct Call {
     spec: CallSpec,
     floor: Floor,
     legs: BTreeMap<Name, LegId>,
+    /// Those of them that are clients of Release 13.
+    release_13: BTreeSet<LegId>,
     bearers: BTreeMap<Name, Bearer>,
     /// Its entry in `deadlines`.
     deadline: Option<Time>,
@@ -96,6 +99,17 @@ struct Leg {
     presses: Detector,
     /// Its Floor Request that has yet to be decided.
     asked: Option<Asked>,
+    /// It has written as only a client of Release 13 does.
+    shows_release_13: bool,
+}
+
+/// What goes with a leg's settings when it takes its place in a call.
+#[derive(Debug, Clone, Copy, Default)]
+struct Seating {
+    /// That of its implicit request.
+    level: Level,
+    /// What it showed in the call that it comes from.
+    shows_release_13: bool,
 }
 
 impl<P: Plane> Switchboard<P> {
@@ -175,6 +189,7 @@ impl<P: Plane> Switchboard<P> {
                 spec,
                 floor,
                 legs: BTreeMap::new(),
+                release_13: BTreeSet::new(),
                 bearers: BTreeMap::new(),
                 deadline: None,
                 saved: None,
@@ -268,7 +283,7 @@ impl<P: Plane> Switchboard<P> {
             _ => {}
         }
         let id = existing.unwrap_or_else(|| LegId(self.next_id()));
-        self.seat(call, id, name, spec, level, now)?;
+        self.seat(call, id, name, spec, Seating { level, ..Seating::default() }, now)?;
         Ok(existing.map_or(Put::Created, |_| Put::Replaced))
     }
 
@@ -298,8 +313,10 @@ impl<P: Plane> Switchboard<P> {
         if self.calls[&to].legs.contains_key(name) {
             return Err(Error::Conflict(format!("there is a leg `{name}` there already")));
         }
+        let shows_release_13 = self.legs[&id].shows_release_13;
         self.unseat(from, id, now);
-        self.seat(to, id, name, spec, level, now).inspect_err(|_| self.plane.remove_leg(id))
+        let seating = Seating { level, shows_release_13 };
+        self.seat(to, id, name, spec, seating, now).inspect_err(|_| self.plane.remove_leg(id))
     }
 
     /// Takes a leg out of its call.
@@ -316,26 +333,39 @@ impl<P: Plane> Switchboard<P> {
         id: LegId,
         name: &Name,
         spec: LegSpec,
-        level: Level,
+        Seating { level, shows_release_13 }: Seating,
         now: Time,
     ) -> Result<(), Error> {
         self.plane.put_leg(call, id, &spec)?;
         self.unsaved.leg(id);
         let before = self.legs.get(&id);
-        // One that stops listening to a bearer may have lost it some notices ago.
+        // One that stops listening to a bearer may have lost it some notices ago, and one whose stream
+        // changes has another SSRC to play.
         let has_moved = before.is_some_and(|Leg { spec: old, .. }| {
-            old.floor != spec.floor || (old.bearer.is_some() && spec.bearer.is_none())
+            old.floor != spec.floor
+                || old.continuous_stream != spec.continuous_stream
+                || (old.bearer.is_some() && spec.bearer.is_none())
         });
         let was_away = before.is_none_or(|leg| leg.spec.on_hold());
         self.stopwatch.note_entry(was_away && !spec.on_hold(), &self.calls[&call].floor);
         let presses = before.map(|leg| leg.presses.clone()).unwrap_or_default();
+        let shows_release_13 = shows_release_13 || before.is_some_and(|leg| leg.shows_release_13);
         let (profile, asks) = (self.profile_of(&spec), spec.implicit_request.then_some(level));
         self.legs.insert(
             id,
-            Leg { name: name.clone(), call, spec, reception: None, presses, asked: None },
+            Leg {
+                name: name.clone(),
+                call,
+                spec,
+                reception: None,
+                presses,
+                asked: None,
+                shows_release_13,
+            },
         );
         self.calls.entry(call).and_modify(|call| _ = call.legs.insert(name.clone(), id));
         self.note_leg(id);
+        self.publish_profile(id);
         self.drive(call, now, |floor, _| {
             floor.join(id, profile, asks, now);
             if has_moved {
@@ -350,7 +380,10 @@ impl<P: Plane> Switchboard<P> {
         self.drive(call, now, |floor, _| floor.handle_leave(id, now));
         self.unsaved.leg(id);
         if let Some(leg) = self.legs.remove(&id) {
-            self.calls.entry(call).and_modify(|call| _ = call.legs.remove(&leg.name));
+            self.calls.entry(call).and_modify(|call| {
+                call.legs.remove(&leg.name);
+                call.release_13.remove(&id);
+            });
         }
     }
 
@@ -381,6 +414,7 @@ impl<P: Plane> Switchboard<P> {
         let Some(call) = self.calls.get_mut(&id) else { return };
         input(&mut call.floor, &self.plane);
         self.unsaved.floor(id);
+        let mut is_release_13_behind = false;
         while let Some(output) = call.floor.poll_output() {
             match output {
                 Output::Order(order) => {
@@ -389,6 +423,7 @@ impl<P: Plane> Switchboard<P> {
                             mapping.handle_traffic(bearer, now)
                         });
                     }
+                    is_release_13_behind = profiles::are_behind(is_release_13_behind, &order);
                     let answered = stopwatch::answered(&order, &mut self.legs);
                     self.plane.apply(id, order);
                     self.stopwatch.report(answered);
@@ -415,6 +450,9 @@ impl<P: Plane> Switchboard<P> {
                     });
                 }
             }
+        }
+        if is_release_13_behind {
+            call.catch_up_release_13(id, &mut self.plane);
         }
         let is_talking = call.floor.is_taken();
         call.drive_mappings(id, &mut self.plane, |mapping, bearer| {

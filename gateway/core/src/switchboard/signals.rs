@@ -37,6 +37,7 @@ impl<P: Plane> Switchboard<P> {
                 if let Some(beat) = Beat::find(&datagram) {
                     self.on_beat(id, &beat, now);
                 }
+                self.detect_profile(id, &datagram);
                 let mut has_requested = false;
                 for message in wire::messages(&datagram).take(MESSAGES_PER_DATAGRAM) {
                     match message {
@@ -61,7 +62,8 @@ impl<P: Plane> Switchboard<P> {
                 }
             }
             Signal::VoiceBegan(at) => {
-                self.drive(call, now, |floor, _| floor.handle_voice_began(id, at))
+                self.drive(call, now, |floor, _| floor.handle_voice_began(id, at));
+                self.learn_ssrc(id, now);
             }
             Signal::Moved => {
                 self.unsaved.leg(id);

@@ -50,6 +50,8 @@ struct LegRecord {
     placement: Option<Placement>,
     #[serde(default, skip_serializing_if = "Latching::is_empty")]
     latching: Latching,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    shows_release_13: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -115,6 +117,7 @@ impl<P: Plane> Switchboard<P> {
                 spec: leg.spec.clone(),
                 placement: self.plane.placement(id),
                 latching: self.plane.latching(id),
+                shows_release_13: leg.shows_release_13,
             });
             changes.push(ledger::change(id.0, record.as_ref()));
         }
@@ -193,7 +196,7 @@ impl<P: Plane> Switchboard<P> {
 
     /// Returns whether the leg has the ports that it had.
     fn restore_leg(&mut self, id: LegId, leg: LegRecord, now: Time) -> Result<bool, Error> {
-        let LegRecord { call, name, spec, placement, latching } = leg;
+        let LegRecord { call, name, spec, placement, latching, shows_release_13 } = leg;
         let (call, profile) = (CallId(call), self.profile_of(&spec));
         if self.legs.len() >= self.limits.max_legs as usize {
             return Err(Error::limit("max_legs", self.limits.max_legs));
@@ -205,8 +208,17 @@ impl<P: Plane> Switchboard<P> {
         held.legs.insert(name.clone(), id);
         self.legs.insert(
             id,
-            Leg { name, call, spec, reception: None, presses: Default::default(), asked: None },
+            Leg {
+                name,
+                call,
+                spec,
+                reception: None,
+                presses: Default::default(),
+                asked: None,
+                shows_release_13,
+            },
         );
+        self.publish_profile(id);
         self.drive(call, now, |floor, _| floor.rejoin(id, profile));
         Ok(self.plane.placement(id) == placement)
     }

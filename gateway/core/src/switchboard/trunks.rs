@@ -213,6 +213,7 @@ impl<P: Plane> Switchboard<P> {
             reception: None,
             presses: Default::default(),
             asked: None,
+            shows_release_13: false,
         };
         self.legs.insert(leg, entry);
         // Two gateways may give a call the same SSRC, but no two trunks have the same two ends.

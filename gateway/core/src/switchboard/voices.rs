@@ -6,7 +6,7 @@ use crate::coding::Coding;
 use crate::event::Event;
 use crate::plane::Plane;
 use crate::spec::CallSpec;
-use crate::{CallId, Error, LegId};
+use crate::{CallId, Error, LegId, Time};
 
 /// How to find a talker's packets, and read them.
 #[derive(Debug, Clone, Copy)]
@@ -26,6 +26,7 @@ impl<P: Plane> Switchboard<P> {
     }
 
     /// The SSRC that a grant to a leg names: its `ssrc` unless that is in use, or else one of ours.
+    /// Once it has talked, that of its voice.
     pub fn voice_ssrc(&self, call: &str, leg: &str) -> Option<u32> {
         let (call, leg) = self.leg_id(call, leg).ok()?;
         self.calls[&call].floor.voice_ssrc(leg)
@@ -42,6 +43,21 @@ impl<P: Plane> Switchboard<P> {
             coding: self.legs.get(&leg)?.spec.coding(&call.spec),
             ssrc: event.user.as_ref().and_then(|user| call.floor.ssrc_of(leg, user)),
         })
+    }
+
+    /// Tells the arbiter which SSRC the leg's voice has, if the plane has seen any.
+    pub(super) fn learn_ssrc(&mut self, id: LegId, now: Time) {
+        if let Some(ssrc) = self.plane.heard_ssrc(id) {
+            self.drive(self.legs[&id].call, now, |floor, _| floor.handle_voice_ssrc(id, ssrc, now));
+        }
+    }
+
+    /// The same before a request on the leg's behalf: a phone sends voice or DTMF before it has the
+    /// floor. What a leg declares counts for more than that.
+    pub(super) fn foresee_ssrc(&mut self, id: LegId, now: Time) {
+        if self.legs[&id].spec.ssrc.is_none() {
+            self.learn_ssrc(id, now);
+        }
     }
 
     /// Whether a leg of the call has a codec of its own.

@@ -7,6 +7,7 @@ use std::time::Duration;
 use floorcast_core::plane::Signal;
 use floorcast_core::{Error, Limits, Switchboard, Time};
 use floorcast_wire::floor::{self, Field, Kind, Message};
+use floorcast_wire::rtcp;
 use rand::prelude::*;
 use rand::rngs::SmallRng;
 use serde_json::{Value, json};
@@ -197,6 +198,15 @@ impl Net {
         heard.join(" ")
     }
 
+    /// Voice with this SSRC comes to one of a site's media ports.
+    pub fn shows_ssrc(&mut self, site: usize, port: SocketAddr, ssrc: u32) {
+        let board = &mut self.sites[site];
+        let leg = board.plane().leg_at(port).unwrap();
+        board.plane().legs.get_mut(&leg).unwrap().ssrc = Some(ssrc);
+        board.handle_signal(leg, Signal::VoiceBegan(self.now), self.now).unwrap();
+        self.wait(200);
+    }
+
     pub fn wait(&mut self, ms: u64) {
         for _ in 0..ms / STEP_MS {
             for (site, board) in self.sites.iter_mut().enumerate() {
@@ -214,6 +224,8 @@ impl Net {
 
     fn deliver(&mut self, from: SocketAddr, to: SocketAddr, datagram: Vec<u8>) {
         let messages = floor::messages(&datagram).flatten();
+        let is_from_gateway = site_of(from).is_some();
+        assert!(!is_from_gateway || rtcp::packets(&datagram).count() == 1, "two in one datagram");
         let Some(site) = site_of(to) else {
             return self.inboxes.entry(to).or_default().extend(messages);
         };

@@ -16,6 +16,7 @@ pub struct Seat {
     standing: Option<Standing>,
     gate: Option<Gate>,
     pub activity: Option<Activity>,
+    pub ssrc: Option<u32>,
 }
 
 pub struct Model {
@@ -87,7 +88,8 @@ impl Plane for Model {
     }
 
     fn put_leg(&mut self, _: CallId, leg: LegId, spec: &LegSpec) -> Result<(), Error> {
-        let new = Seat { spec: spec.clone(), standing: None, gate: None, activity: None };
+        let new =
+            Seat { spec: spec.clone(), standing: None, gate: None, activity: None, ssrc: None };
         self.legs.entry(leg).or_insert(new).spec = spec.clone();
         Ok(())
     }
@@ -113,6 +115,10 @@ impl Plane for Model {
 
     fn activity(&self, leg: LegId) -> Option<Activity> {
         self.legs.get(&leg)?.activity
+    }
+
+    fn heard_ssrc(&self, leg: LegId) -> Option<u32> {
+        self.legs.get(&leg)?.ssrc
     }
 
     fn connection(&self, leg: LegId) -> Option<Connection> {

@@ -85,6 +85,7 @@ impl Kernel {
             .map_max_entries("CALLS", capacity.calls)
             .map_max_entries("LEGS", capacity.legs)
             .map_max_entries("ROWS", capacity.rows)
+            .map_max_entries("READERS", capacity.rows)
             .map_max_entries("DESTINATIONS", capacity.destinations)
             .map_max_entries("SENDERS", capacity.senders())
             .override_global("LANE_COUNT", &lane_count, true)

@@ -9,6 +9,7 @@ use std::ptr::NonNull;
 use std::sync::{PoisonError, RwLock};
 
 use floorcast_core::{Limits, bearer};
+use floorcast_plan::notice::Readers;
 use floorcast_plan::pump::Door;
 use floorcast_plan::tables::{
     Call, Destination, Leg, Link, MAX_LINKS, Port, Row, Source, Tables, pack_mac,
@@ -35,7 +36,7 @@ macro_rules! records {
     )*};
 }
 
-records!(Port, Link, Call, Leg, Row, Destination, Door);
+records!(Port, Link, Call, Leg, Row, Readers, Destination, Door);
 
 /// An array of records that starts out zeroed.
 #[derive(Debug)]
@@ -131,6 +132,8 @@ pub struct Memory {
     pub calls: Table<Call>,
     pub legs: Table<Leg>,
     pub rows: Table<Row>,
+    /// One for each row.
+    pub readers: Table<Readers>,
     pub destinations: Table<Destination>,
     /// A hash map cannot be mapped in, so the kernel's has this twin.
     senders: RwLock<HashMap<Source, u32>>,
@@ -148,6 +151,7 @@ impl Memory {
             calls: Table::new(map("CALLS"), capacity.calls)?,
             legs: Table::new(map("LEGS"), capacity.legs)?,
             rows: Table::new(map("ROWS"), capacity.rows)?,
+            readers: Table::new(map("READERS"), capacity.rows)?,
             destinations: Table::new(map("DESTINATIONS"), capacity.destinations)?,
             senders: RwLock::default(),
         })
@@ -196,6 +200,10 @@ impl Tables for Memory {
 
     fn row(&self, index: u32) -> Option<&Row> {
         self.rows.get(index as usize)
+    }
+
+    fn readers(&self, index: u32) -> Option<&Readers> {
+        self.readers.get(index as usize)
     }
 
     fn destination(&self, index: u32) -> Option<&Destination> {

@@ -1,5 +1,6 @@
 //! One data plane, as the daemon drives it.
 
+mod messages;
 mod orders;
 
 use std::collections::VecDeque;
@@ -11,7 +12,7 @@ use floorcast_core::plane::Signal;
 use floorcast_core::{CallId, LegId, Time};
 use floorcast_plan::Counter;
 use floorcast_plan::job::News;
-use floorcast_wire::floor::DenyCause;
+use floorcast_wire::floor::{self, DenyCause};
 use nix::sys::epoll::{EpollEvent, EpollFlags, EpollTimeout};
 
 use crate::addresses::Addresses;
@@ -314,8 +315,16 @@ impl DataPlane {
             News::DeniedTaken => Signal::Denied(DenyCause::FLOOR_TAKEN),
             News::DeniedReceiveOnly => Signal::Denied(DenyCause::RECEIVE_ONLY),
         };
-        signals.push((leg, signal, at));
+        // News of a move brings Floor Taken, which must not come between a request and its answer.
+        let is_behind_move = signals.last() == Some(&(leg, Signal::Moved, at));
+        let place = signals.len() - usize::from(is_behind_move && is_request(&signal));
+        signals.insert(place, (leg, signal, at));
     }
+}
+
+fn is_request(signal: &Signal) -> bool {
+    let Signal::Floor(datagram) = signal else { return false };
+    floor::messages(datagram).flatten().any(|message| message.kind == floor::Kind::Request)
 }
 
 impl AsFd for DataPlane {

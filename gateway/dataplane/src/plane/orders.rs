@@ -3,12 +3,14 @@
 use floorcast_core::plane::{
     Activity, Carriage, Connection, Latching, Order, Placement, Plane, Recipients, Subchannel,
 };
-use floorcast_core::spec::{BearerSpec, CallSpec, LegSpec};
+use floorcast_core::spec::{BearerSpec, CallSpec, FloorProfile, LegSpec};
 use floorcast_core::value::Name;
 use floorcast_core::{CallId, Error, LegId, Time};
 use floorcast_plan::job::Envelope;
+use floorcast_wire::floor::Message;
 
 use super::DataPlane;
+use super::messages::FOR_ALL;
 use crate::now;
 use crate::protection::Party;
 
@@ -66,15 +68,27 @@ impl Plane for DataPlane {
             Order::OpenGate(leg, gate) => self.writer.set_gate(leg, Some(gate), true),
             Order::AmendGate(leg, gate) => self.writer.set_gate(leg, Some(gate), false),
             Order::CloseGate(leg) => self.writer.set_gate(leg, None, false),
-            Order::Standing(leg, standing) => self.writer.set_standing(leg, standing),
+            Order::Standing(leg, standing) => self.writer.set_standing(leg, standing, now()),
             Order::Bar(bar) => self.writer.set_bar(call, bar),
-            Order::Send(to, message) => self.send(call, to, &message.encode()),
-            Order::Transmit(to, datagram) => self.send(call, to, &datagram),
+            Order::Send(to, message) => self.send_message(call, to, &message),
+            Order::Transmit(to, datagram) => self.send(call, to, FOR_ALL, &datagram),
         }
     }
 
     fn activity(&self, leg: LegId) -> Option<Activity> {
         self.writer.activity(leg)
+    }
+
+    fn heard_ssrc(&self, leg: LegId) -> Option<u32> {
+        self.writer.heard_ssrc(leg)
+    }
+
+    fn set_floor_profile(&mut self, leg: LegId, profile: FloorProfile) {
+        self.writer.set_floor_profile(leg, profile);
+    }
+
+    fn announce_to_release_13(&mut self, call: CallId, to: Recipients, notice: &Message) {
+        self.send_to_release_13(call, to, notice);
     }
 
     fn connection(&self, leg: LegId) -> Option<Connection> {
@@ -119,19 +133,6 @@ impl Plane for DataPlane {
 }
 
 impl DataPlane {
-    fn send(&mut self, call: CallId, to: Recipients, payload: &[u8]) {
-        let out = (&self.writer, &mut self.receiver.sender);
-        if let Recipients::Leg(leg) = to
-            && self.protection.send(Party::Leg(leg), Subchannel::Own, payload, out)
-        {
-            return;
-        }
-        if let Some(envelope) = self.writer.envelope(call, to, payload, now()) {
-            self.submit(&envelope, payload);
-        }
-        self.protection.announce(call, to, payload, &self.writer);
-    }
-
     /// Sends a datagram on a bearer if that has a key, and returns whether it has.
     fn protect_on(&mut self, call: CallId, name: &Name, on: Subchannel, datagram: &[u8]) -> bool {
         let out = (&self.writer, &mut self.receiver.sender);
@@ -140,7 +141,7 @@ impl DataPlane {
 
     /// Every message is offered to the fast path, even one for a single leg, since a message
     /// sent around it could overtake a notice that is still being copied.
-    fn submit(&mut self, envelope: &Envelope, payload: &[u8]) {
+    pub(super) fn submit(&mut self, envelope: &Envelope, payload: &[u8]) {
         self.writer.taps().show_sent(&self.receiver.sender.memory, envelope, payload);
         if !self.fast.as_mut().is_some_and(|fast| fast.submit(envelope, payload)) {
             self.receiver.sender.deliver(envelope, payload);

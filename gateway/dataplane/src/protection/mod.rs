@@ -110,8 +110,15 @@ impl Protection {
         true
     }
 
-    /// Queues a notice for those of its audience who have a key.
-    pub(crate) fn announce(&mut self, call: CallId, to: Recipients, notice: &[u8], plan: &Writer) {
+    /// Queues one form of a notice for those of its audience who have a key.
+    pub(crate) fn announce(
+        &mut self,
+        call: CallId,
+        to: Recipients,
+        form: u8,
+        notice: &[u8],
+        plan: &Writer,
+    ) {
         let (Some(parties), Recipients::Audience(audience, except)) = (self.by_call.get(&call), to)
         else {
             return;
@@ -119,8 +126,14 @@ impl Protection {
         let post = Post { datagram: notice.into(), on: Subchannel::Own, is_relayed: false };
         for party in parties {
             let is_wanted = match party {
-                Party::Bearer(..) => plan.bearers_carry(call, audience),
-                Party::Leg(leg) => Some(*leg) != except && plan.needs_own_copy(*leg, audience),
+                Party::Bearer(_, name) => {
+                    plan.bearers_carry(call, audience) && plan.bearer_reads(call, name, form)
+                }
+                Party::Leg(leg) => {
+                    Some(*leg) != except
+                        && plan.needs_own_copy(*leg, audience)
+                        && plan.leg_reads(*leg, form)
+                }
             };
             let Some(channel) = self.channels.get_mut(party).filter(|_| is_wanted) else {
                 continue;

@@ -61,6 +61,26 @@ fn one_session_carries_call_after_call() {
 }
 
 #[test]
+fn a_client_of_release_13_gets_a_disconnect_without_a_cause() {
+    let mut lab = Lab::new();
+    lab.affiliate(&["alice", "bob"], "team");
+    let (mut alice, mut bob) = (establish(&mut lab, "alice"), establish(&mut lab, "bob"));
+    // A Floor Ack of type 17, between calls.
+    lab.signal("alice", b"\x8a\xcc\0\x03\0\0\0\x01MCPT\x0c\x02\x11\0".into());
+    let mut acknowledgement = Message::Acknowledge(mcpc::ACCEPTED).encode(1);
+    acknowledgement[0] |= 0x10;
+    refer(&mut lab, "alice", &mut alice, "sip:team@test;session=prearranged");
+    let [Message::Connect(call)] = &commands(&mut lab, "bob")[..] else { panic!("no Connect") };
+    ["bob", "alice"].iter().for_each(|user| lab.signal(user, acknowledgement.clone()));
+    commands(&mut lab, "alice");
+
+    refer(&mut lab, "bob", &mut bob, &format!("{};method=BYE", call.identity));
+    lab.signal("alice", acknowledgement);
+    lab.wait(6100);
+    assert!(matches!(commands(&mut lab, "alice")[..], [Message::Disconnect(_, None)]));
+}
+
+#[test]
 fn a_connect_is_sent_three_times_and_then_sip_is_tried() {
     let mut lab = Lab::new();
     establish(&mut lab, "bob");

@@ -2,7 +2,9 @@
 
 use std::fmt;
 
-use super::{CancelPurpose, CancelResult, Indicator, Kind, QueuePosition, Source, TrackInfo};
+use super::{
+    ACK_WANTED, CancelPurpose, CancelResult, Indicator, Kind, QueuePosition, Source, TrackInfo,
+};
 
 /// One field of a floor control message.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -31,7 +33,7 @@ pub enum Field {
     Source(Source),
     /// Track Info.
     TrackInfo(TrackInfo),
-    /// The subtype that a Floor Ack answers, acknowledgement bit cleared.
+    /// The subtype that a Floor Ack answers. Only old clients leave its acknowledgement bit set.
     MessageType(u8),
     /// Floor Indicator.
     Indicator(Indicator),
@@ -137,7 +139,7 @@ impl Field {
 }
 
 /// Version 13.0 numbered the fields from 102 and left out 107.
-fn current_id(id: u8) -> u8 {
+pub(super) fn current_id(id: u8) -> u8 {
     match id {
         102..=106 => id - 102,
         108..=116 => id - 103,
@@ -230,7 +232,7 @@ impl fmt::Display for Field {
                 u8::from(*queueing)
             ),
             Self::MessageType(subtype) => {
-                let name = Kind::from_subtype(*subtype).map_or("unknown", Kind::name);
+                let name = Kind::from_subtype(subtype & !ACK_WANTED).map_or("unknown", Kind::name);
                 write!(f, "message type: {subtype} ({name})")
             }
             Self::Indicator(bits) => write!(f, "indicator: {bits}"),

@@ -1,8 +1,10 @@
 //! Floor control messages: RTCP APP packets named `MCPT` (TS 24.380, 8.2).
 
+mod clients;
 mod field;
 mod values;
 
+pub use clients::shows_release_13;
 pub use field::Field;
 pub use values::{
     CancelPurpose, CancelResult, DenyCause, Indicator, QueuePosition, RevokeCause, Source,
@@ -202,6 +204,7 @@ impl Message {
         track_info -> &TrackInfo: Field::TrackInfo(track) => track;
         message_type -> u8: Field::MessageType(subtype) => *subtype;
         indicator -> Indicator: Field::Indicator(bits) => *bits;
+        audio_ssrc -> u32: Field::Ssrc(ssrc) => *ssrc;
         granted_users -> &[String]: Field::GrantedUsers(users) => users;
         functional_alias -> &str: Field::FunctionalAlias(alias) => alias;
         cancel_purpose -> CancelPurpose: Field::CancelPurpose(purpose) => *purpose;

@@ -1,6 +1,6 @@
 //! MBMS bearers: what is sent on them, and who then does without unicast.
 
-mod air;
+pub mod air;
 mod keys;
 mod listeners;
 mod packets;

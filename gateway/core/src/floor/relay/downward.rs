@@ -115,13 +115,15 @@ impl Floor {
         }
         let Some(waiting) = self.take_request(leg) else { return };
         let rank = rank(waiting.request.rank);
+        // An arbiter may choose the SSRC that the client is to use.
+        let ssrc = message.audio_ssrc().or(self.name_voice(&waiting.request));
         let (until, urgent) = (now + limit + SLACK, self.is_urgent(rank));
         let gate = Gate { until, limit: Gate::UNLIMITED, audience: Audience::Everyone, urgent };
         self.note_taken();
         self.timers.stop(Timer::Tail(leg));
         self.end_revocation(leg);
         self.talkers.push(Talker {
-            request: Request { rank, since: now, ..waiting.request },
+            request: Request { rank, ssrc, since: now, ..waiting.request },
             phase: Phase::Talking,
             overriding,
             // The arbiter runs T1 and T2.
@@ -182,6 +184,12 @@ impl Floor {
         let mut message = Message { ssrc: self.ssrc, ..message.clone() };
         message.fields.retain(|field| !matches!(field, Field::TrackInfo(_) | Field::UserId(_)));
         let request = self.talker(leg).map(|talker| &talker.request);
+        if let Some(ssrc) =
+            request.and_then(|own| own.ssrc).filter(|_| message.kind == Kind::Granted)
+        {
+            let missing = message.audio_ssrc().is_none().then_some(Field::Ssrc(ssrc));
+            message = message.naming_only(ssrc).with(missing);
+        }
         let request = request.or(self.queue.get(leg).map(|waiting| &waiting.request));
         let track = request.and_then(|request| request.track.clone());
         self.reply(leg, message, track.as_ref());

@@ -53,6 +53,8 @@ pub(super) struct Relay {
     kind: Indicator,
     /// The talkers that are not behind this gateway.
     remote: Vec<Remote>,
+    /// The SSRC of the latest voice from the upstream.
+    heard_ssrc: Option<u32>,
     tickets: BTreeMap<LegId, Ticket>,
     /// When the trunk's gate shuts itself; zero while it is closed.
     open_until: Time,
@@ -211,6 +213,7 @@ impl Relay {
             path: Vec::new(),
             kind: Indicator::default(),
             remote: Vec::new(),
+            heard_ssrc: None,
             tickets: BTreeMap::new(),
             open_until: Time::default(),
             due: Time::default(),

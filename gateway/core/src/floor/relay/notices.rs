@@ -29,7 +29,7 @@ impl Floor {
                 self.note_idle(now);
             }
             Kind::ReleaseMultiTalker => {
-                let (user, ssrc) = (message.user_id(), audio_ssrc(message));
+                let (user, ssrc) = (message.user_id(), message.audio_ssrc());
                 self.drop_remote(|remote| {
                     Some(&*remote.user) == user && (ssrc.is_none() || ssrc == remote.ssrc)
                 });
@@ -40,7 +40,7 @@ impl Floor {
     }
 
     fn on_taken(&mut self, message: &Message, now: Time) {
-        let (user, ssrc) = (message.granted_party().unwrap_or_default(), audio_ssrc(message));
+        let (user, ssrc) = (message.granted_party().unwrap_or_default(), message.audio_ssrc());
         let indicator = message.indicator().unwrap_or_default();
         // Another make of server may tell a trunk of its own talker.
         let is_echo = self.relay.as_ref().is_some_and(|relay| !relay.supervised)
@@ -69,7 +69,8 @@ impl Floor {
             }
         }
         self.publish_uplink(now);
-        self.pass_on(message);
+        let missing = self.upstream_ssrc().filter(|_| ssrc.is_none());
+        self.pass_on(&message.clone().with(missing.map(Field::Ssrc)));
     }
 
     /// Ends the bursts that have given way to another.
@@ -140,21 +141,41 @@ impl Floor {
 
     /// Tells one member of the talkers elsewhere.
     pub(in crate::floor) fn tell_remote(&mut self, leg: LegId, track: Option<&TrackInfo>) {
-        for Remote { user, ssrc, indicator, .. } in self.remote().to_vec() {
-            let taken = Message::new(Kind::Taken, self.ssrc)
-                .with((!user.is_empty()).then_some(Field::GrantedParty(user)))
-                .with(Field::MayRequest(!indicator.contains(Indicator::BROADCAST)))
-                .with(self.next_sequence())
-                .with(ssrc.map(Field::Ssrc))
-                .with(Field::Indicator(indicator));
+        for remote in self.remote().to_vec() {
+            let taken = self.remote_taken(remote);
             self.reply(leg, taken, track);
         }
     }
-}
 
-fn audio_ssrc(message: &Message) -> Option<u32> {
-    message.fields.iter().find_map(|field| match field {
-        Field::Ssrc(ssrc) => Some(*ssrc),
-        _ => None,
-    })
+    /// Tells every member of the latest of them.
+    pub(in crate::floor) fn announce_remote(&mut self) {
+        if let Some(latest) = self.remote().last().cloned() {
+            let taken = self.remote_taken(latest);
+            self.order(Order::Send(Recipients::Audience(Audience::Everyone, None), taken));
+        }
+    }
+
+    /// The upstream's voice has this SSRC. That is news only where its Floor Taken named none.
+    pub(in crate::floor) fn on_remote_ssrc(&mut self, ssrc: u32) {
+        let Some(relay) = &mut self.relay else { return };
+        let is_new = relay.heard_ssrc.replace(ssrc) != Some(ssrc);
+        if is_new && matches!(self.remote(), [Remote { ssrc: None, .. }]) {
+            self.announce_remote();
+        }
+    }
+
+    /// The SSRC to name for a talker elsewhere, if the upstream names none.
+    pub(in crate::floor) fn upstream_ssrc(&self) -> Option<u32> {
+        let relay = self.relay.as_ref()?;
+        Some(relay.heard_ssrc.unwrap_or_else(|| self.spare_ssrc(relay.link.leg)))
+    }
+
+    fn remote_taken(&mut self, Remote { user, ssrc, indicator, .. }: Remote) -> Message {
+        Message::new(Kind::Taken, self.ssrc)
+            .with((!user.is_empty()).then_some(Field::GrantedParty(user)))
+            .with(Field::MayRequest(!indicator.contains(Indicator::BROADCAST)))
+            .with(self.next_sequence())
+            .with(ssrc.or(self.upstream_ssrc()).map(Field::Ssrc))
+            .with(Field::Indicator(indicator))
+    }
 }

@@ -48,7 +48,13 @@ impl Floor {
             _ => false,
         };
         if is_for_the_arbiter && self.may_send_up(leg, now) {
+            let acknowledged = message.acknowledged();
             let mut message = message.clone();
+            for field in &mut message.fields {
+                if let (Field::MessageType(subtype), Some(kind)) = (field, acknowledged) {
+                    *subtype = kind as u8;
+                }
+            }
             message.fields.retain(|field| {
                 matches!(
                     field,
@@ -68,11 +74,7 @@ impl Floor {
     pub(in crate::floor) fn relay_request(&mut self, request: Request, now: Time) {
         let leg = request.leg;
         match (self.talker(leg).map(|talker| talker.phase), self.queue.get(leg)) {
-            (Some(Phase::Talking), _) => {
-                if let Some(talker) = self.talker_mut(leg) {
-                    talker.request.ssrc = request.ssrc.or(talker.request.ssrc);
-                }
-            }
+            (Some(Phase::Talking), _) => _ = self.renew_ssrc(&request),
             (Some(_), _) => return self.send_revocation(leg),
             (None, Some(waiting)) if waiting.request.rank == request.rank => {
                 if waiting.accepted && self.progress(leg) == Progress::Nothing {
@@ -165,10 +167,28 @@ impl Floor {
         if self.progress(leg) == Progress::Nothing {
             self.set_progress(leg, Progress::Asked(now));
         }
-        let message = Message::new(Kind::Request, request.ssrc.unwrap_or(self.ssrc))
+        // The arbiter names the request's SSRC for the voice.
+        let ssrc = match self.talker(leg) {
+            Some(talker) => talker.request.ssrc,
+            None => self.name_voice(request),
+        };
+        let message = Message::new(Kind::Request, ssrc.unwrap_or(self.ssrc))
             .with(Field::Priority(rank.priority))
             .with(Field::Indicator(rank.level.indicator()));
         self.send_up(leg, message);
+    }
+
+    /// A talker's voice has another SSRC than it was granted with. Another make of server would take
+    /// the request for more than that.
+    pub(in crate::floor) fn tell_ssrc_above(&mut self, leg: LegId, now: Time) {
+        let is_ours = self.relays() && self.relay.as_ref().is_some_and(|relay| relay.supervised);
+        let talker = self.talker(leg).filter(|talker| talker.phase == Phase::Talking);
+        if let Some(request) = talker.map(|talker| talker.request.clone())
+            && is_ours
+            && self.progress(leg) == Progress::Answered
+        {
+            self.ask(&request, now);
+        }
     }
 
     /// A release is never held back, but it counts towards the pace.
@@ -244,14 +264,13 @@ impl Floor {
         let Some(relay) = &self.relay else { return };
         let leg = relay.link.leg;
         if relay.link.spec.adapter {
-            self.outputs.push_back(Output::Adapter(leg, message));
-        } else if relay.supervised || message.kind != Kind::Request {
-            self.order(Order::Send(Recipients::Leg(leg), message));
-        } else {
-            // The far end may not know yet that this is a trunk.
-            let datagram = [message.encode(), self.probe()].concat();
-            self.order(Order::Transmit(Recipients::Leg(leg), datagram));
+            return self.outputs.push_back(Output::Adapter(leg, message));
         }
+        if !relay.supervised && message.kind == Kind::Request {
+            // The far end may not know yet that this is a trunk.
+            self.order(Order::Transmit(Recipients::Leg(leg), self.probe()));
+        }
+        self.order(Order::Send(Recipients::Leg(leg), message));
     }
 }
 

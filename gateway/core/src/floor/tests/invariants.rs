@@ -1,8 +1,8 @@
 //! What must hold after every input, judged from the orders that the arbiter gave.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use floorcast_wire::floor::{DenyCause, Kind, Message};
+use floorcast_wire::floor::{DenyCause, Field, Kind, Message};
 
 use super::request_at;
 use crate::event::Happening;
@@ -26,8 +26,14 @@ pub struct Mirror {
     pub standings: BTreeMap<LegId, Standing>,
     bar: Option<Bar>,
     queue: Vec<(LegId, Rank)>,
+    /// Those in the queue who have no place there, or are next after a talker who is stopping.
+    pending: BTreeSet<LegId>,
+    /// Those who were left out of a Floor Taken, and have been told nothing since.
+    left_out: BTreeSet<LegId>,
     /// A planted fault, to show that the checks can fail.
     pub ignores_close_gate: bool,
+    /// Another.
+    pub notifies_all: bool,
 }
 
 /// What one input led to.
@@ -55,7 +61,9 @@ impl Mirror {
         let is_late = effects.bar_at_messages > self.bar_rank();
         require!(!is_late, "a request in answer to a message would meet the old bar");
         self.check_gates(floor)?;
+        self.check_pending(floor, &effects)?;
         self.check_queue(floor)?;
+        effects.messages.iter().try_for_each(|(_, message)| check_fields(message))?;
         check_progress(floor)?;
         Ok(effects)
     }
@@ -81,11 +89,20 @@ impl Mirror {
             Order::Send(Recipients::Leg(leg), message) => {
                 let is_early = message.kind == Kind::Granted && !self.gates.contains_key(&leg);
                 require!(!is_early, "Floor Granted left before the gate opened");
+                if matches!(message.kind, Kind::Granted | Kind::Taken | Kind::Idle) {
+                    self.left_out.remove(&leg);
+                }
                 effects.messages.push((leg, message));
             }
             Order::Send(Recipients::Audience(audience, except), message) => {
-                let legs = self.audience(audience, except).filter(|(_, standing)| standing.notices);
-                effects.messages.extend(legs.map(|(leg, _)| (leg, message.clone())));
+                for (leg, standing) in self.audience(audience, except).collect::<Vec<_>>() {
+                    if standing.notices || (self.notifies_all && standing.voice) {
+                        self.left_out.remove(&leg);
+                        effects.messages.push((leg, message.clone()));
+                    } else if standing.voice {
+                        self.left_out.insert(leg);
+                    }
+                }
             }
         }
         Ok(())
@@ -129,7 +146,7 @@ impl Mirror {
         let agrees = matches!(&answers[..], [(to, deny)] if *to == leg
             && deny.kind == Kind::Deny
             && deny.cause() == Some(cause.0)
-            && deny.indicator() == self.bar.map(|bar| bar.indicator));
+            && deny.indicator() == self.bar.map(|bar| bar.indicator).filter(|bits| !bits.is_normal()));
         require!(agrees, "the plane denies {leg:?} with {cause}, the arbiter says {answers:?}");
         require!(asked == *floor, "the plane denies {leg:?} a request that changes state");
         Ok(())
@@ -176,6 +193,34 @@ impl Mirror {
         Ok(())
     }
 
+    /// No Floor Taken comes between a request and its grant, unless its sender had a place in the
+    /// queue with others to wait for. Whoever stops waiting is not left ignorant.
+    fn check_pending(&mut self, floor: &Floor, effects: &Effects) -> Result<(), String> {
+        let stopping = floor.talkers.iter().filter(|talker| talker.phase != Phase::Talking).count();
+        let mut pending = BTreeSet::new();
+        for (place, waiting) in floor.queue().enumerate() {
+            if place < stopping || !floor.members[&waiting.leg].profile.may_queue(&floor.policy) {
+                pending.insert(waiting.leg);
+            }
+        }
+        for leg in pending.iter().chain(&effects.opened) {
+            let had_place =
+                self.queue.iter().any(|own| own.0 == *leg) && !self.pending.contains(leg);
+            let kinds = effects.messages.iter().filter(|own| own.0 == *leg).map(|own| own.1.kind);
+            let mut before_grant = kinds.take_while(|&kind| kind != Kind::Granted);
+            require!(
+                had_place || before_grant.all(|kind| kind != Kind::Taken),
+                "{leg:?} got Floor Taken while its request was pending"
+            );
+        }
+        self.pending = pending;
+        self.left_out.retain(|leg| self.standings.get(leg).is_some_and(|own| own.notices));
+        for &leg in &self.left_out {
+            require!(floor.queue.get(leg).is_some(), "{leg:?} was never told who talks");
+        }
+        Ok(())
+    }
+
     /// Ranks descend, and no request passes one of its own rank that was there before it.
     fn check_queue(&mut self, floor: &Floor) -> Result<(), String> {
         let queue: Vec<_> = floor.queue().map(|waiting| (waiting.leg, waiting.rank)).collect();
@@ -195,6 +240,22 @@ impl Mirror {
         self.queue = queue;
         Ok(())
     }
+}
+
+/// What clients crash on, discard or stay silent for.
+fn check_fields(message: &Message) -> Result<(), String> {
+    let has_phrase = message.fields.iter().any(|field| {
+        matches!(field, Field::RejectCause(_, phrase) if phrase.starts_with(char::is_uppercase))
+    });
+    let is_marked_normal = message.indicator().is_some_and(|bits| bits.0 & !0x0480 == 0x8000);
+    let is_sound = match message.kind {
+        Kind::Deny => has_phrase && !is_marked_normal,
+        Kind::Revoke => !is_marked_normal,
+        Kind::Granted | Kind::Taken => message.audio_ssrc().is_some(),
+        _ => true,
+    };
+    require!(is_sound, "a client could not use {message:?}");
+    Ok(())
 }
 
 fn check_progress(floor: &Floor) -> Result<(), String> {

@@ -5,9 +5,11 @@ mod flows;
 mod invariants;
 mod model;
 mod overrides;
+mod pending;
 mod queueing;
 mod restarts;
 mod simulation;
+mod sources;
 mod stage;
 mod supervision;
 

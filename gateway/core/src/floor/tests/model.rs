@@ -19,6 +19,8 @@ const NOW: Time = Time(0);
 #[derive(Debug, Clone, Copy)]
 enum Input {
     Join(LegId),
+    JoinUrgently,
+    Remind(LegId),
     Leave(LegId),
     Request(LegId, Level),
     Release(LegId),
@@ -45,22 +47,34 @@ fn inputs(floor: &Floor) -> Vec<Input> {
             inputs.push(Input::Join(leg));
         }
     }
+    inputs.push(if floor.members.contains_key(&C) {
+        Input::Remind(C)
+    } else {
+        Input::JoinUrgently
+    });
     inputs
 }
 
 fn step(floor: &mut Floor, mirror: &mut Mirror, input: Input) -> Result<(), String> {
     match input {
         Input::Join(leg) => floor.handle_join(leg, profile(leg), leg == A, NOW),
+        Input::JoinUrgently => floor.join(C, profile(C), Some(Level::Emergency), NOW),
+        Input::Remind(leg) => floor.handle_reminder(leg, NOW),
         Input::Leave(leg) => floor.handle_leave(leg, NOW),
         Input::Request(leg, level) => floor.handle_message(leg, &request_at(level, 0), NOW),
         Input::Release(leg) => floor.handle_message(leg, &bare(Kind::Release), NOW),
-        Input::Voice(leg) if mirror.gates.contains_key(&leg) => floor.handle_voice_began(leg, NOW),
+        Input::Voice(leg) if mirror.gates.contains_key(&leg) => {
+            floor.handle_voice_began(leg, NOW);
+            floor.handle_voice_ssrc(leg, 8, NOW);
+        }
         Input::Voice(leg) => floor.handle_stray_voice(leg, NOW),
         Input::Revoke(leg) => _ = floor.handle_revoke(leg, RevokeCause::OTHER, true, NOW),
         Input::Fire(timer) => floor.fire(timer, NOW, &|_| None),
     }
-    // No decision depends on the sequence number.
+    // No decision depends on the sequence number, or on the SSRC of a voice.
     floor.sequence = 0;
+    floor.members.values_mut().for_each(|member| member.source = Default::default());
+    floor.talkers.iter_mut().for_each(|talker| talker.request.ssrc = Some(7));
     mirror.follow(floor).map(drop)
 }
 
@@ -124,4 +138,12 @@ fn the_search_catches_a_gate_that_is_left_open() {
     mirror.ignores_close_gate = true;
     let complaint = explore(json!({}), mirror).unwrap_err();
     assert!(complaint.contains("gates"), "{complaint}");
+}
+
+#[test]
+fn the_search_catches_a_floor_taken_to_one_who_waits() {
+    let mut mirror = Mirror::default();
+    mirror.notifies_all = true;
+    let complaint = explore(json!({}), mirror).unwrap_err();
+    assert!(complaint.contains("pending"), "{complaint}");
 }

@@ -68,6 +68,7 @@ impl Simulation {
             "max_talkers": max_talkers,
             "pre_emption": self.pick(&["priority", "priority", "level", "never"]),
             "broadcast": self.rng.random_ratio(1, 10),
+            "level": self.pick(&["normal", "normal", "emergency"]),
             "acknowledge": self.rng.random::<bool>(),
             "queue_depth": self.pick(&[0, 2, 8]),
             "queue_wait_ms": self.pick(&[0, 1500]),
@@ -88,10 +89,11 @@ impl Simulation {
             initiator: self.rng.random(),
             dispatcher: self.rng.random_ratio(1, 4),
             hears: self.pick(&[None, Some(Hears::Overriding), Some(Hears::Overridden)]),
+            ssrc: self.pick(&[None, Some(7), Some(8)]),
             ..member(leg, 0)
         };
-        let implicit = self.rng.random();
-        self.call.act(|floor, now| floor.handle_join(leg, profile, implicit, now));
+        let asks = self.pick(&[None, None, Some(Level::Normal), Some(Level::Emergency)]);
+        self.call.act(|floor, now| floor.join(leg, profile, asks, now));
     }
 
     /// One packet in ten is lost and one in ten repeated; each is delayed by up to 150 ms.
@@ -151,6 +153,10 @@ impl Simulation {
             130..180 => {
                 self.talking.remove(&leg);
                 self.send(leg, bare(Kind::Release).wanting_ack(flag));
+            }
+            180..190 => self.call.act(|floor, now| floor.handle_reminder(leg, now)),
+            190..200 => {
+                self.call.act(|floor, now| floor.handle_voice_ssrc(leg, priority.into(), now))
             }
             _ if self.talking.contains(&leg) => self.transmit(leg, Packet::Voice),
             _ if flag => {

@@ -45,6 +45,12 @@ impl Floor {
             .ssrc
     }
 
+    /// Whether a member is the guest of a gateway that sends heartbeats, as our own relays do.
+    pub(in crate::floor) fn is_behind_relay(&self, leg: LegId) -> bool {
+        let trunk = self.guests.get(&leg).and_then(|guest| self.trunks.get(&guest.trunk));
+        trunk.is_some_and(|trunk| trunk.timeout.is_some())
+    }
+
     /// Whose message this is: on a trunk, a guest's. `None` if it has been refused.
     pub(in crate::floor) fn sender(
         &mut self,
@@ -59,7 +65,8 @@ impl Floor {
         let is_full = known.is_none() && trunk.guests.len() >= MOST_GUESTS;
         if is_full || track.references.len() > MOST_HOPS {
             if message.kind == Kind::Request {
-                let cause = Field::RejectCause(DenyCause::NO_RESOURCES.0, String::new());
+                let cause = DenyCause::NO_RESOURCES;
+                let cause = Field::RejectCause(cause.0, cause.phrase().into());
                 self.reply(leg, Message::new(Kind::Deny, self.ssrc).with(cause), Some(track));
             }
             return None;

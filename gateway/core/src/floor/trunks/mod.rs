@@ -177,7 +177,8 @@ impl Floor {
         let others = others.map(|talker| {
             (self.members[&talker.request.leg].profile.user.as_str(), talker.request.ssrc)
         });
-        digest(others.chain(self.remote().iter().map(|remote| remote.identity())))
+        let remote = self.remote().iter().map(|remote| remote.identity());
+        digest(others.chain(remote.map(|(user, ssrc)| (user, ssrc.or(self.upstream_ssrc())))))
     }
 }
 

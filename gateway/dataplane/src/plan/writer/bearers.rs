@@ -86,6 +86,7 @@ impl Writer {
         self.seat_destinations(&mut entry, spec, now);
         let old = self.bearers.entry(call).or_default().insert(name.clone(), entry);
         self.write_bearer_hearing(call);
+        self.write_bearer_form(call, name);
         self.write_bearer_reach(call, name);
         let (seat, _) = seats[Subchannel::Own as usize];
         let listening = &self.memory.rows.at(seat.row).listening;

@@ -24,6 +24,7 @@ impl Writer {
             to.began.set(from.began.get());
             numbers(to).iter().zip(numbers(from)).for_each(|(to, from)| to.set(from.get()));
         }
+        self.share_stream_ssrcs();
     }
 }
 

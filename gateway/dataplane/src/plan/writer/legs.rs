@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use floorcast_core::coding::Coding;
 use floorcast_core::plane::{Connection, Delivery, Latching, Placement, Standing};
-use floorcast_core::spec::{Latch, LegSpec, PayloadTypes};
+use floorcast_core::spec::{FloorProfile, Latch, LegSpec, PayloadTypes};
 use floorcast_core::value::{Bounded, Name};
 use floorcast_core::{CallId, Error, LegId, Time};
 use floorcast_plan::rewrite::Rewrite;
@@ -37,6 +37,7 @@ pub(super) struct LegEntry {
     pub(super) coding: Option<Coding>,
     pub(super) speech: Option<Bounded<0, 127>>,
     pub(super) is_continuous: bool,
+    pub(super) profile: FloorProfile,
     pub(super) signalled: [Option<SocketAddr>; 2],
     /// Where it has latched.
     pub(super) latched: [Option<SocketAddr>; 2],
@@ -155,6 +156,7 @@ impl Writer {
             coding: spec.codec,
             speech,
             is_continuous: spec.continuous_stream,
+            profile: old.as_ref().map_or(spec.floor_profile, |old| old.profile),
             signalled,
             latched: [VOICE, FLOOR].map(kept_latch),
             latching: old
@@ -266,6 +268,7 @@ impl Writer {
             .ssrc
             .set(self.memory.calls.at(call).ssrc.get() ^ (id.0 as u32).wrapping_mul(0x9e37_79b9));
         record.refusal.set(0);
+        record.ssrc.set(0);
         record.call.set(call);
         record.id.set(id.0);
         index
@@ -276,7 +279,7 @@ impl Writer {
         let memory = self.memory.clone();
         let record = memory.legs.at(entry.index);
         record.numbering.set(entry.rewrite.0);
-        record.has_floor.set(entry.has_floor().into());
+        record.has_floor.set(entry.floor_flags());
         // Before the new seat is heard, so that the leg is never in two.
         if let Some(moved) = old.as_ref().filter(|old| old.seat != entry.seat) {
             self.seating.free(&memory, moved.seat, now);

@@ -17,7 +17,9 @@ impl Writer {
         seat.mark(&row.deaf_to_overriding, standing.hears == Hears::Overridden);
         seat.mark(&row.deaf_to_overridden, standing.hears == Hears::Overriding);
         seat.mark(&row.listening[VOICE], by_unicast && standing.voice && entry.has_voice());
-        let shares_notices = standing.notices && entry.has_floor() && !entry.is_protected;
+        let shares_notices =
+            (standing.notices || self.is_apart(entry)) && entry.has_floor() && !entry.is_protected;
+        self.write_form(entry);
         seat.mark(&row.listening[FLOOR], by_unicast && shares_notices);
         self.memory.legs.at(entry.index).refusal.set(match standing.refusal {
             _ if entry.is_protected || self.is_captured(entry.call) => 0,
@@ -40,6 +42,7 @@ impl Writer {
 
     /// Keeps the index of [`Self::listeners`] in step with a leg that comes or goes.
     pub(super) fn note_listener(&mut self, entry: &LegEntry, is_there: bool) {
+        self.note_reader(entry, is_there);
         let (Some(call), Some(bearer)) = (self.calls.get_mut(&entry.call), &entry.bearer) else {
             return;
         };

@@ -11,6 +11,7 @@ mod latching;
 mod legs;
 mod listening;
 mod protected;
+mod readers;
 mod tapping;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
@@ -29,6 +30,7 @@ use self::bearers::BearerEntry;
 pub(super) use self::bearers::MOST_LINGERING;
 pub(super) use self::latching::MOST_BARRED;
 use self::legs::LegEntry;
+use self::readers::Readership;
 use self::tapping::Tap;
 use super::memory::describe_link;
 use super::pool::Pool;
@@ -47,6 +49,7 @@ struct CallEntry {
     listeners: BTreeMap<Name, BTreeSet<LegId>>,
     /// Whom its members hear by default, if it can have a dual floor.
     dual_floor: Option<Hears>,
+    readers: Readership,
 }
 
 #[derive(Debug)]
@@ -128,6 +131,7 @@ impl Writer {
             legs: BTreeSet::new(),
             listeners: BTreeMap::new(),
             dual_floor: None,
+            readers: Readership::default(),
         });
         let had_dual_floor = entry.dual_floor.is_some();
         entry.dual_floor = (spec.floor.overriding == Override::Dual).then_some(spec.floor.hears);
@@ -182,7 +186,14 @@ impl Writer {
         (first != 0).then(|| Activity { first: Time(first), last: Time(gate.last.get()) })
     }
 
-    pub fn set_standing(&mut self, leg: LegId, standing: Standing) {
+    /// A record that no voice has reached has 0.
+    pub fn heard_ssrc(&self, leg: LegId) -> Option<u32> {
+        let record = self.memory.legs.at(self.legs.get(&leg)?.index);
+        Some(record.ssrc.get()).filter(|&ssrc| ssrc != 0 || record.gate.first.get() != 0)
+    }
+
+    pub fn set_standing(&mut self, leg: LegId, standing: Standing, now: Time) {
+        self.note_standing(leg, standing, now);
         self.legs.entry(leg).and_modify(|entry| entry.standing = Some(standing));
         self.note_need(leg);
         self.legs.get(&leg).inspect(|entry| self.write_standing(entry));
@@ -191,7 +202,7 @@ impl Writer {
     pub fn set_bar(&self, call: CallId, bar: Bar) {
         if let Some(entry) = self.calls.get(&call) {
             let call = self.memory.calls.at(entry.index);
-            call.indicator.set(bar.indicator.0.into());
+            call.indicator.set(if bar.indicator.is_normal() { 0 } else { bar.indicator.0.into() });
             call.bar.set(bar.rank.map_or(0, rank_number));
         }
     }
