@@ -9,6 +9,7 @@ mod kamailio;
 mod keys;
 mod limits;
 mod linphone;
+mod mcop;
 mod names;
 mod partners;
 pub mod schemas;
@@ -32,6 +33,7 @@ pub fn register(suite: &mut crate::Suite) {
     keys::register(suite);
     limits::register(suite);
     linphone::register(suite);
+    mcop::register(suite);
     names::register(suite);
     partners::register(suite);
     schemas::register(suite);

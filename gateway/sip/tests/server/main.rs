@@ -9,6 +9,7 @@ mod dialogs;
 mod emergencies;
 mod group_calls;
 mod identity;
+mod implicit_requests;
 mod lab;
 mod messages;
 mod numbers;
