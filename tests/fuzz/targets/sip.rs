@@ -11,7 +11,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     _ = (message.cseq(), Hop::toward(message.uri(), &[]), message.response(200).encode());
     _ = digest::authorise(message.clone(), &message, ("a", "b"), "c");
-    if let Some(offer) = Content::of(&message).ok().and_then(|content| content.sdp) {
+    let Ok(content) = Content::of(&message) else { return };
+    for offer in content.sdp.into_iter().chain(content.alternatives) {
         let answer = offer.layout.write(&offer.media, 1, 1).bytes;
         let mut lines = answer.split_inclusive(|&byte| byte == b'\n');
         assert!(lines.all(|line| line[1] == b'=' && line.ends_with(b"\r\n")));

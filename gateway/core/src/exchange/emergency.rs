@@ -294,6 +294,11 @@ impl<P: Plane> Exchange<P> {
     }
 
     fn relevel_call(&mut self, name: &Name, level: Level, except: Option<SessionId>) {
+        // The new level is told by a Floor Taken, which only a member whose request waits is spared.
+        if let Some(id) = self.implicit_requester.filter(|_| self.parties(name) > 1) {
+            self.reseat(id);
+            self.request_floor(id);
+        }
         self.refresh_call(name);
         let mut sessions =
             self.rosters.get(name).map(|roster| roster.sessions()).unwrap_or_default();

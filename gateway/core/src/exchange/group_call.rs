@@ -54,9 +54,9 @@ impl<P: Plane> Exchange<P> {
             self.invite_members(&name);
         }
         if let Some(part) = self.part(id).filter(|_| overrides).cloned() {
-            self.joins_to_talk = Some(id);
+            self.implicit_requester = Some(id);
             let outcome = self.attach(id, Part { stage: Stage::Connected, ..part });
-            self.joins_to_talk = None;
+            self.implicit_requester = None;
             outcome?;
         }
         if !is_waiting {

@@ -114,8 +114,9 @@ pub struct Exchange<P> {
     by_user: BTreeSet<(Name, SessionId)>,
     /// The sessions whose legs wait in the lobby.
     lobby: BTreeSet<SessionId>,
-    /// It asks for the floor as its leg joins, so it is told of neither an idle nor a taken one.
-    joins_to_talk: Option<SessionId>,
+    /// It asks for the floor with the change that is being made, before it can be told of an idle
+    /// or a taken one.
+    implicit_requester: Option<SessionId>,
     unreviewed: BTreeSet<Name>,
     chores: Chores,
     deliveries: Deliveries,
@@ -149,7 +150,7 @@ impl<P: Plane> Exchange<P> {
             sessions: Table::load(records)?,
             by_user: BTreeSet::new(),
             lobby: BTreeSet::new(),
-            joins_to_talk: None,
+            implicit_requester: None,
             unreviewed: BTreeSet::new(),
             chores: Chores::default(),
             deliveries: Deliveries::default(),

@@ -8,7 +8,6 @@ use super::session::{Part, Stage};
 use super::{Exchange, Output, Reason, SessionId};
 use crate::Id;
 use crate::directory::{Batch, Group, Right};
-use crate::floor::Rank;
 use crate::plane::Plane;
 use crate::spec::with_defaults;
 use crate::value::Name;
@@ -84,11 +83,12 @@ impl<P: Plane> Exchange<P> {
         // Talkers go last, so that no listener is left behind to be told that the floor is idle.
         moves.sort_by_key(|&(.., talks)| talks);
         for (id, group, talks) in &moves {
-            self.joins_to_talk = talks.then_some(*id);
+            self.implicit_requester = talks.then_some(*id);
             let outcome = self.transfer(*id, from, group);
-            self.joins_to_talk = None;
+            self.implicit_requester = None;
             match outcome {
-                Ok(()) if *talks => self.resume_burst(*id),
+                // A talker goes on in the new call, if nobody stronger talks there.
+                Ok(()) if *talks => self.request_floor(*id),
                 Ok(()) => {}
                 Err(reason) => self.release(*id, reason),
             }
@@ -140,12 +140,5 @@ impl<P: Plane> Exchange<P> {
             .call(call.as_str(), self.now)
             .map(|call| call.spec.floor.level)
             .unwrap_or_default()
-    }
-
-    /// A talker goes on in the new call, if nobody stronger talks there.
-    fn resume_burst(&mut self, id: SessionId) {
-        if let Some((call, leg)) = self.seat_of(id) {
-            _ = self.board.request(call.as_str(), leg.as_str(), Rank::HIGHEST, self.now);
-        }
     }
 }

@@ -223,6 +223,14 @@ impl<P: Plane> Exchange<P> {
         }
     }
 
+    /// Asks for the floor on a session's behalf, with all the rank that it has.
+    pub(super) fn request_floor(&mut self, id: SessionId) {
+        if let Some((call, leg)) = self.seat_of(id) {
+            // A denial is told by Floor Deny.
+            _ = self.board.request(call.as_str(), leg.as_str(), Rank::HIGHEST, self.now);
+        }
+    }
+
     /// The legs that have a call's floor.
     pub(super) fn talkers(&self, call: &Name) -> Vec<Name> {
         let talkers = self.board.call(call.as_str(), self.now).map(|call| call.floor.talkers);
@@ -291,7 +299,7 @@ impl<P: Plane> Exchange<P> {
         spec.receive_only = media.direction == Direction::RecvOnly
             || self.membership(session).is_some_and(|member| member.receive_only);
         spec.initiator = call.broadcast.as_ref().is_some_and(|broadcast| broadcast.by == id);
-        spec.implicit_request = self.joins_to_talk == Some(id);
+        spec.implicit_request = self.implicit_requester == Some(id);
         spec.dispatcher = user.may(Right::Revoke);
         spec.payload_types = payload_types(media);
         if !media.secure {

@@ -181,12 +181,15 @@ impl<P: Plane> Exchange<P> {
         flags: Flags,
     ) -> Result<Media, Reason> {
         self.check_flags(id, flags)?;
-        let wish = offer.as_ref().map(|offer| (offer.implicit_request, offer.granted));
-        offer.map_or(Ok(()), |offer| self.change_media(id, offer))?;
-        self.apply_flags(id, flags);
-        let mut answer = self.terms(id).ok_or(Reason::NoSuchCall)?;
         // Clients repeat their first offer to refresh a session, and that asks for nothing.
-        if let Some((true, takes_grant)) = wish.filter(|_| flags.level(true).is_some()) {
+        let asks = |offer: &&Media| offer.implicit_request && flags.level(true).is_some();
+        let takes_grant = offer.as_ref().filter(asks).map(|offer| offer.granted);
+        offer.map_or(Ok(()), |offer| self.change_media(id, offer))?;
+        self.implicit_requester = takes_grant.map(|_| id);
+        self.apply_flags(id, flags);
+        self.implicit_requester = None;
+        let mut answer = self.terms(id).ok_or(Reason::NoSuchCall)?;
+        if let Some(takes_grant) = takes_grant {
             self.request_implicitly(id, takes_grant, &mut answer);
         }
         Ok(answer)

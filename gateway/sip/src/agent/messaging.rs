@@ -173,7 +173,10 @@ impl<P: Plane> Server<'_, P> {
             ..Info::default()
         };
         let regroup = notice.group.clone().zip(notice.regroups.clone());
-        let regroup = regroup.map(|(group, parts)| Regroup { group, parts, pattern: None }.write());
+        // Clients need a preconfigured group, whose settings and key they use in the temporary one.
+        let regroup = regroup.map(|(group, parts)| {
+            Regroup { group, pattern: parts.first().cloned(), parts }.write()
+        });
         as_mcptt(request, false)
             .containing([info.write()].into_iter().chain(payloads).chain(regroup))
     }

@@ -69,7 +69,8 @@ fn running_calls_merge_and_split_and_the_talker_goes_on() {
         "{told_alice:?}"
     );
     for user in &USERS[..4] {
-        assert_eq!(content(&lab.expect(user, "MESSAGE")).regroup.unwrap().parts.len(), 2);
+        let told = content(&lab.expect(user, "MESSAGE")).regroup.unwrap();
+        assert_eq!((told.parts.len(), told.pattern), (2, Some(id("north"))));
     }
 
     assert_eq!(regroup(&mut lab, "eve", "both", &[]), 200);
