@@ -101,14 +101,14 @@ impl<P: Plane> Server<'_, P> {
             });
             let nonce = field(credentials, "nonce").unwrap_or_default();
             let (issued, now) = (self.issued(nonce, request), self.exchange.stamp());
-            match issued {
-                Some(issued) if is_right && now <= issued + NONCE_LIFETIME => {
-                    if self.agent.nonces.spend(issued, nonce, count(credentials), now) {
-                        return Ok(user);
-                    }
-                }
-                Some(_) if !is_right => wrong = Some((credentials, algorithm)),
-                _ => {}
+            let live = issued.filter(|&issued| is_right && now <= issued + NONCE_LIFETIME);
+            if live.is_some_and(|issued| {
+                self.agent.nonces.spend(issued, nonce, count(credentials), now)
+            }) {
+                return Ok(user);
+            }
+            if issued.is_some() && !is_right {
+                wrong = Some((credentials, algorithm));
             }
             is_stale |= is_right;
         }
