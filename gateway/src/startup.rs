@@ -91,6 +91,7 @@ pub fn assemble(
     }
     // Last, so that whatever else fails leaves an earlier daemon's programs forwarding.
     node.board().plane().take_over()?;
+    node.board().announce_streams(now());
     Ok(node)
 }
 

@@ -132,10 +132,13 @@ impl<'a> Sender<'a> {
     fn latching(&self, start: &Start, len: u32) -> u8 {
         /// No frame of speech is as short as a telephone event.
         const EVENT_LEN: usize = 4;
+        /// RFC 3389.
+        const COMFORT_NOISE: u8 = 13;
 
-        let numbering = Rewrite(self.leg.numbering.get());
-        match numbering.content(start[1] & 0x7f) {
+        let (numbering, payload_type) = (Rewrite(self.leg.numbering.get()), start[1] & 0x7f);
+        match numbering.content(payload_type) {
             Content::Dtmf => Report::DOES_NOT_LATCH,
+            _ if payload_type == COMFORT_NOISE => Report::KEEPS_ALIVE,
             Content::Other if numbering.has_speech() => Report::KEEPS_ALIVE,
             _ if len as usize <= rtp_header_len(start) + EVENT_LEN => Report::KEEPS_ALIVE,
             _ => Report::LATCHES,

@@ -131,7 +131,12 @@ impl Event {
             (0..=packets).contains(&packet.after(last))
                 && now.saturating_sub(self.heard_at) <= LONGEST_INTERVAL
         };
-        if offset <= 0 {
+        // Whatever its stamp, duration and marker, an end straight after an end is that one again:
+        // if it is the third, or if this sender is known to begin its presses.
+        let is_next_end = last.is_end && packet.is_end && follows_within(1);
+        if is_next_end && (self.ends == END_PACKETS - 1 || !first.is_end) {
+            true
+        } else if offset <= 0 {
             // It is stamped as it should be, or was overtaken by a packet with a later stamp.
             let was_overtaken = offset >= -first.duration && packet.duration < first.duration;
             offset == 0 || was_overtaken

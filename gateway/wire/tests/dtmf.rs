@@ -95,6 +95,26 @@ fn three_ends_are_one_press_whatever_the_last_ones_timestamp() {
 }
 
 #[test]
+fn and_whatever_else_differs_in_it() {
+    let habits: [fn(&mut Packet); 4] = [
+        |last| last.duration += STEP as u16,
+        |last| last.duration = 0,
+        |last| last.is_marked = true,
+        |last| restamp(last, (5 * STEP).wrapping_neg()),
+    ];
+    for (index, habit) in habits.into_iter().enumerate() {
+        let mut packets = press(0);
+        restamp(&mut packets[5], 4 * STEP);
+        habit(&mut packets[5]);
+        assert_eq!([keys(&packets), keys(&packets[3..])], ["*", "*"], "{index}");
+    }
+    let mut packets = press(0);
+    let sequence = packets[5].sequence.wrapping_add(1);
+    packets.push(Packet { sequence, timestamp: 1000, ..packets[5] });
+    assert_eq!(keys(&packets), "*");
+}
+
+#[test]
 fn two_quick_presses_are_two_whichever_two_packets_are_lost() {
     for (sender, packets) in senders() {
         assert_eq!([keys(&packets[..6]), keys(&packets)], ["*", "**"], "{sender}");

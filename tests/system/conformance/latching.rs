@@ -16,6 +16,7 @@ tests! {
         only_voice_latches_voice_and_only_floor_control_the_floor,
         a_listener_hears_where_its_keep_alives_come_from_until_it_talks,
         a_signalled_change_wins_over_the_old_source,
+        a_client_that_signals_its_public_address_keeps_its_source,
     }
 }
 
@@ -64,7 +65,8 @@ fn only_voice_latches_voice_and_only_floor_control_the_floor(plane: Plane) -> Ou
         let signalled = destinations(&bed, &member)?;
         let (other, reports) = (socket(&bed)?, bed.gateway.count(None, "received/rtcp")?);
         let (event, truncated) = (packet(101, &[5, 0x8a, 1, 0]), [0x80, 204, 0, 9, 0, 0, 0, 6]);
-        for stray in [&b""[..], b"\r\n\r\n", STUN, &event, &REPORT] {
+        let (empty, noise) = (packet(96, &[]), packet(13, &[40; 11]));
+        for stray in [&b""[..], b"\r\n\r\n", STUN, &event, &empty, &noise, &REPORT] {
             other.send_to(stray, member.gateway_media)?;
         }
         let foreign = b"\x80\xcc\0\x02\0\0\0\x06PoC1";
@@ -93,9 +95,9 @@ fn a_listener_hears_where_its_keep_alives_come_from_until_it_talks(plane: Plane)
     let (alice, _bob) = bed.alice_talks_to_bob()?;
     // No payload, a payload type that was not agreed, and comfort noise.
     let keep_alives = [packet(96, &[]), packet(20, &[0; 20]), packet(13, &[40; 11])];
-    for (latch, keep_alive) in ["port", "any", "port"].into_iter().zip(keep_alives) {
-        let mut settings = behind_nat(7000);
-        (settings["latch"], settings["payload_types"]) = (json!(latch), json!({"speech": 96}));
+    for keep_alive in keep_alives {
+        let mut settings = private_addresses();
+        settings["payload_types"] = json!({"speech": 96});
         let mut member = bed.join_with("natted", settings)?;
         announce(&bed, &member, &keep_alive)?;
         member.change(&bed.gateway, json!({"priority": 3}))?;
@@ -108,6 +110,33 @@ fn a_listener_hears_where_its_keep_alives_come_from_until_it_talks(plane: Plane)
         bed.gateway.delete(&member.path)?;
     }
     Ok(())
+}
+
+/// Those of a client that does not know its public address.
+fn private_addresses() -> Value {
+    let [media, floor] = [7000, 7002].map(|port| SocketAddr::new(Network::on_link(9), port));
+    json!({"media": media, "floor": floor, "latch": "any"})
+}
+
+fn a_client_that_signals_its_public_address_keeps_its_source(plane: Plane) -> Outcome {
+    let bed = Bed::new(plane)?;
+    let (alice, _bob) = bed.alice_talks_to_bob()?;
+    let mut member = bed.join_with("natted", private_addresses())?;
+    announce(&bed, &member, &rtp(2, 0))?;
+    member.change(&bed.gateway, behind_nat(7000))?;
+    arrive(&bed, &member, &alice)
+}
+
+/// Sends until both channels have latched, and then hears the talker.
+fn arrive(bed: &Bed, member: &Member, talker: &Member) -> Outcome {
+    let real = [member.media.local_addr()?, member.floor.local_addr()?];
+    eventually("it has latched", || {
+        member.say(&rtp(2, 0))?;
+        member.send(&Message::new(Kind::Ack, 1))?;
+        Ok((destinations(bed, member)? == real).then_some(()))
+    })?;
+    member.unheard()?;
+    relay(talker, [member], &burst(1, 0..3))
 }
 
 fn behind_nat(port: u16) -> Value {
@@ -145,16 +174,7 @@ fn a_signalled_change_wins_over_the_old_source(plane: Plane) -> Outcome {
             assert_eq!(destinations(&bed, member)?, before);
             anyhow::Ok(())
         };
-        let arrive = |member: &Member| {
-            let real = [member.media.local_addr()?, member.floor.local_addr()?];
-            eventually("it has latched", || {
-                member.say(&rtp(2, 0))?;
-                member.send(&Message::new(Kind::Ack, 1))?;
-                Ok((destinations(&bed, member)? == real).then_some(()))
-            })?;
-            member.unheard()?;
-            relay(&alice, [member], &burst(1, 0..3))
-        };
+        let arrive = |member: &Member| arrive(&bed, member, &alice);
         if was_heard {
             arrive(&member)?;
         }

@@ -232,12 +232,16 @@ fn a_mix_goes_on_after_a_kill() -> Outcome {
     // Its answer shows that the grants are stored too.
     let mut carol = join("carol", common)?;
     gateway.end(nix::sys::signal::SIGKILL)?;
+    Member::waiting(&carol.member.floor)?;
     let _gateway = start(&host, &flags)?;
+    let named = carol.member.expect(Kind::Taken)?.audio_ssrc().unwrap();
     perform(&mut [
         (&mut alice, Some(LOW), &[HIGH]),
         (&mut bob, Some(HIGH), &[LOW]),
         (&mut carol, None, &[LOW, HIGH]),
-    ])
+    ])?;
+    assert_eq!(carol.heard.last().unwrap()[8..12], named.to_be_bytes());
+    Ok(())
 }
 
 fn each_client_is_sent_only_the_modes_that_it_has() -> Outcome {

@@ -169,7 +169,7 @@ fn with_nothing_left_in_the_kernel_the_store_brings_back_ports_latches_bearers_a
 fn old_sources_and_keep_alives_are_remembered(plane: Plane) -> Outcome {
     let mut site = Site::new(plane)?;
     let (alice, _bob) = site.alice_talks_to_bob()?;
-    let mut dave = site.join_with("dave", json!({"latch": "port", "media": "198.18.0.2:9"}))?;
+    let mut dave = site.join_with("dave", json!({"latch": "any", "media": "198.18.128.9:9"}))?;
     let is_found_by = |site: &Site, dave: &Member, packet: &[u8]| {
         let real = json!(dave.media.local_addr()?);
         eventually("it is found", || {
@@ -180,7 +180,7 @@ fn old_sources_and_keep_alives_are_remembered(plane: Plane) -> Outcome {
     is_found_by(&site, &dave, &rtp(4, 0))?;
     let new = site.network.clients.bind((Network::CLIENT, 0))?;
     let old = std::mem::replace(&mut dave.media, new);
-    dave.change(&site.gateway, json!({"media": "198.18.0.2:11"}))?;
+    dave.change(&site.gateway, json!({"media": "198.18.128.9:11"}))?;
 
     site.restart(SIGKILL)?;
     eventually("the old source is turned away", || {

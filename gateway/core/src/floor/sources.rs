@@ -22,7 +22,10 @@ pub(super) struct Source {
 impl Floor {
     /// The SSRC that a grant to a member names.
     pub fn voice_ssrc(&self, leg: LegId) -> Option<u32> {
-        let Source { heard, agreed, asked_with } = self.members.get(&leg)?.source;
+        let member = self.members.get(&leg)?;
+        let Source { heard, agreed, asked_with } = member.source;
+        // One who asks with the SSRC that it declared has not taken up ours in its place.
+        let agreed = agreed.filter(|_| asked_with != member.profile.ssrc);
         Some(heard.or(agreed).or(asked_with).unwrap_or_else(|| self.spare_ssrc(leg)))
     }
 

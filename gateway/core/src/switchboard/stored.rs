@@ -194,6 +194,22 @@ impl<P: Plane> Switchboard<P> {
         Ok(losses)
     }
 
+    /// Tells the listeners of running bursts who get one stream which SSRC that has, as it may be
+    /// another since the restart. Call it once the plane has taken over.
+    pub fn announce_streams(&mut self, now: Time) {
+        let is_affected = |(id, leg): &(&LegId, &Leg)| {
+            let talkers = || self.calls[&leg.call].floor.talkers();
+            leg.spec.continuous_stream
+                && leg.spec.floor.is_some()
+                && talkers().next().is_some()
+                && talkers().all(|talker| talker.leg != **id)
+        };
+        let legs = self.legs.iter().filter(is_affected).map(|(&id, leg)| (leg.call, id));
+        for (call, leg) in legs.collect::<Vec<_>>() {
+            self.drive(call, now, |floor, _| floor.handle_reminder(leg, now));
+        }
+    }
+
     /// Returns whether the leg has the ports that it had.
     fn restore_leg(&mut self, id: LegId, leg: LegRecord, now: Time) -> Result<bool, Error> {
         let LegRecord { call, name, spec, placement, latching, shows_release_13 } = leg;

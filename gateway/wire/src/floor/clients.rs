@@ -26,7 +26,7 @@ impl DenyCause {
 impl Indicator {
     /// Whether it says no more than that the call is a normal one, with whatever features.
     pub fn is_normal(self) -> bool {
-        self.0 & !(Self::NORMAL | Self::QUEUEING | Self::MULTI_TALKER).0 == 0
+        self.0 & !(Self::NORMAL | Self::QUEUEING | Self::DUAL_FLOOR | Self::MULTI_TALKER).0 == 0
     }
 }
 

@@ -37,6 +37,13 @@ fn a_declared_ssrc_is_named_unless_it_is_in_use() {
 }
 
 #[test]
+fn one_who_keeps_to_an_ssrc_that_is_in_use_is_named_by_it() {
+    let mut call = Stage::new(json!({}), [declaring(A, 5), declaring(B, 5)]);
+    call.send(B, Message { ssrc: 5, ..request(0) });
+    assert_eq!(named(&mut call, A), [5]);
+}
+
+#[test]
 fn listeners_are_told_what_the_voice_shows_and_the_next_grant_names_it() {
     let mut call = Stage::new(json!({}), [member(A, 0), member(B, 0)]);
     call.send(A, request(0));

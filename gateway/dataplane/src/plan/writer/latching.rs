@@ -54,7 +54,13 @@ impl LegEntry {
     /// The sources that a channel has left, and may not latch to.
     fn former_sources(&self, channel: usize) -> impl Iterator<Item = Source> {
         let former = self.latching.former[channel].iter();
-        let all = former.flat_map(|former| [Some(former.signalled), former.heard]).flatten();
+        let host = self.signalled[channel].map(|own| own.ip());
+        let all = former.flat_map(move |&FormerSource { signalled, heard }| {
+            // A client that has only learnt its public address sends from where it did.
+            let has_stayed =
+                |heard: &SocketAddr| host == Some(heard.ip()) && heard.ip() != signalled.ip();
+            [signalled].into_iter().chain(heard.filter(|heard| !has_stayed(heard)))
+        });
         all.filter(move |&address| Some(address) != self.signalled[channel]).map(move |address| {
             let gateway_port = self.gateway_port(channel);
             Source { address: address.ip().into(), port: address.port(), gateway_port }
@@ -108,6 +114,8 @@ impl Writer {
         {
             return Err(UnknownSource);
         }
+        // What is not voice cannot show that the signalled port is wrong, but may that its host is.
+        let is_translated = old.signalled[channel].is_some_and(|own| own.ip() != source.ip());
         let mut entry = old.clone();
         match (News::from_number(report.news), report.unlatched) {
             (Some(News::Floor), _) if is_floor_control(datagram) => {
@@ -117,7 +125,7 @@ impl Writer {
             (_, Report::LATCHES) => {
                 (entry.latched[channel], entry.latching.keep_alive) = (Some(source), None);
             }
-            (_, Report::KEEPS_ALIVE) if old.heard(channel) != Some(source) => {
+            (_, Report::KEEPS_ALIVE) if is_translated && old.heard(channel) != Some(source) => {
                 entry.latching.keep_alive = Some(source);
             }
             _ => return Ok(None),
