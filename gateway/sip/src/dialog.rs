@@ -163,9 +163,10 @@ impl Dialog {
         self.routes.is_empty().then_some(&self.hop)
     }
 
-    /// Sends further requests by this hop, wherever the peer's Contact points.
-    pub(crate) fn move_to(&mut self, hop: Hop) {
-        (self.hop, self.is_pinned) = (hop, true);
+    /// Sends further requests by this hop, wherever the peer's Contact points. Returns the one before.
+    pub(crate) fn move_to(&mut self, hop: Hop) -> Hop {
+        self.is_pinned = true;
+        std::mem::replace(&mut self.hop, hop)
     }
 
     /// The command that sends a request.

@@ -39,6 +39,8 @@ struct Number {
     digits: String,
     /// The domain in which it is valid: its `phone-context`, or else its URI's host.
     context: Option<String>,
+    /// That is a `phone-context`.
+    is_explicit: bool,
     /// The URI says that it is a telephone number, and not a name that happens to be digits.
     is_marked: bool,
 }
@@ -54,24 +56,30 @@ impl Number {
         }
         let (subscriber, place) = if is_tel { (rest, "") } else { rest.split_once('@')? };
         let subscriber = percent_decode_str(subscriber).decode_utf8().ok()?.to_lowercase();
-        let mut digits = subscriber.split(';').next()?.replace(VISUAL_SEPARATORS, "");
+        let written = subscriber.split(';').next()?;
+        let mut digits = written.replace(VISUAL_SEPARATORS, "");
         let dialled = digits.strip_prefix('+').unwrap_or(&digits);
         if dialled.is_empty() || !dialled.chars().all(|c| c.is_ascii_digit() || "*#".contains(c)) {
             return None;
         }
-        let place = place.to_lowercase();
-        let parameters = || subscriber.split(';').chain(place.split([';', '?']));
-        let context = parameters().find_map(|own| own.strip_prefix("phone-context="));
+        // It is part of the subscriber. One after the host is not what a core has authenticated.
+        let context = subscriber.split(';').find_map(|own| own.strip_prefix("phone-context="));
+        let says_so = |own: &str| ["user=phone", "user=dialstring"].contains(&&*own.to_lowercase());
+        let is_marked = is_tel || context.is_some() || place.split([';', '?']).any(says_so);
+        // In a name, `7.00` is not `700`.
+        if !is_marked && !digits.starts_with('+') && digits != written {
+            return None;
+        }
         if let Some(prefix) = context.filter(|own| own.starts_with('+') && !digits.starts_with('+'))
         {
             digits.insert_str(0, &prefix.replace(VISUAL_SEPARATORS, ""));
         }
-        let says_so = parameters().any(|own| matches!(own, "user=phone" | "user=dialstring"));
         let domain = context.or((!is_tel).then(|| id.host()));
         Some(Self {
             digits,
             context: domain.map(|own| own.trim_end_matches('.').into()),
-            is_marked: is_tel || says_so || context.is_some(),
+            is_explicit: context.is_some(),
+            is_marked,
         })
     }
 
@@ -87,7 +95,7 @@ impl Number {
         // A geo-local context puts the access network before the domain (TS 24.229, 7.2A.10.3).
         let is_within = |domain: &str| {
             let before = context.strip_suffix(domain);
-            before.is_some_and(|own| own.is_empty() || (self.is_marked && own.ends_with('.')))
+            before.is_some_and(|own| own.is_empty() || (self.is_explicit && own.ends_with('.')))
         };
         is_within(theirs) || home.is_some_and(is_within)
     }

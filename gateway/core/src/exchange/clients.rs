@@ -117,6 +117,12 @@ impl<P: Plane> Exchange<P> {
         });
     }
 
+    /// Whether an entity tag is not that of the settings which a client has published since.
+    pub fn is_superseded(&self, user: &Name, client: &Client, tag: &str) -> bool {
+        let mut clients = self.clients.get(user).cloned().unwrap_or_default();
+        clients.take(client, Some(tag)).tag.is_some_and(|current| current != tag)
+    }
+
     /// A client removes its settings, and with them its affiliations (7.3.5). The last client to
     /// log off ends all of the user's.
     pub fn log_off(&mut self, user: &Name, client: &Client, tag: Option<&str>) {

@@ -133,8 +133,12 @@ impl<P: Plane> Exchange<P> {
             || is_phone
             || self.is_partner(user)
             || asked > Level::Normal;
+        let is_replaced = |&other: &SessionId| {
+            !self.is_ringing(other)
+                && self.sessions.get(&other).is_some_and(|own| is_same_client(session, own))
+        };
         let others = self.rosters.get(&name).map_or(0, |roster| roster.present.len())
-            - self.sessions_in(user, &name).filter(|&id| !self.is_ringing(id)).count();
+            - self.sessions_in(user, &name).filter(is_replaced).count();
         let refusal = if is_phone && group.phones == Phones::Refuse {
             Reason::GroupForbids("clients without floor control")
         } else if broadcasts && !self.enabled_user(user)?.may(Right::Broadcast) {

@@ -47,8 +47,8 @@ impl<P: Plane> Exchange<P> {
         self.attach(fork, part).inspect_err(|_| self.discard(fork)).ok().map(|()| fork)
     }
 
-    /// One device has answered or declined a private call, so the rest stop ringing.
-    pub(super) fn cancel_other_devices(&mut self, id: SessionId) {
+    /// One device has answered a private call, or its user has declined it, so the rest stop ringing.
+    pub fn cancel_other_devices(&mut self, id: SessionId) {
         let part = self.part(id).filter(|part| part.home.is_none() && part.stage != Stage::Calling);
         let Some(roster) = part.and_then(|part| self.rosters.get(&part.call)) else { return };
         let is_sibling =

@@ -129,7 +129,7 @@ impl Format {
     }
 
     /// Some phones write a flag without its `=1`.
-    fn parameter(&self, wanted: &str) -> Option<&str> {
+    pub(super) fn parameter(&self, wanted: &str) -> Option<&str> {
         self.parameters.split(';').find_map(|pair| {
             let (name, value) = pair.split_once('=').unwrap_or((pair, "1"));
             name.trim().eq_ignore_ascii_case(wanted).then(|| value.trim())

@@ -1,8 +1,8 @@
 //! Agreeing on a call's codec with each of its clients (RFC 3264).
 //!
 //! A call has one codec. Only one that was made without an offer has several, until the first of
-//! its clients answers. With AMR, the `mode-set` is part of it (RFC 4867, 8.3.1): a client that can
-//! take the call's modes is told to keep to them, and any other is transcoded or refused.
+//! its clients answers. With AMR, the `mode-set` is part of it (RFC 4867, 8.3.1): a client that names
+//! none is told to keep to the call's, and one that names others is transcoded where that can be done.
 
 use std::net::{Ipv4Addr, SocketAddr};
 
@@ -24,10 +24,16 @@ impl<P: Plane> Exchange<P> {
         media: &Media,
         (name, call): (&Name, &Call),
     ) -> Result<Media, Reason> {
-        conform(media, &call.media).or_else(|refusal| {
-            let shared = self.can_narrow(name, id).then(|| with_shared_modes(media, &call.media));
-            shared.flatten().or_else(|| self.transcoded(id, media, name, call)).ok_or(refusal)
-        })
+        let transcoded = || self.transcoded(id, media, name, call);
+        match conform(media, &call.media) {
+            Ok(narrowed) if overrules(media, &narrowed) => Ok(transcoded().unwrap_or(narrowed)),
+            Ok(narrowed) => Ok(narrowed),
+            Err(refusal) => {
+                let shared =
+                    self.can_narrow(name, id).then(|| with_shared_modes(media, &call.media));
+                shared.flatten().or_else(transcoded).ok_or(refusal)
+            }
+        }
     }
 
     /// The same for a session that gets no answer to tell it of the call's modes: a pre-established
@@ -94,14 +100,17 @@ impl<P: Plane> Exchange<P> {
         with_dtmf(formats)
     }
 
-    /// Whether the call's only other client is a caller who still waits for the answer.
+    /// Whether the call's only other client is a caller who still waits for the answer. In a private
+    /// call, the callee's other devices are about to stop ringing.
     fn can_narrow(&self, call: &Name, id: SessionId) -> bool {
         let waits = |session: &Session| {
             session.kind == Kind::OnDemand
                 && session.part.as_ref().is_some_and(|part| part.stage == Stage::Calling)
         };
         let Some(roster) = self.rosters.get(call) else { return false };
-        let mut others = roster.present.iter().chain(&roster.ringing).filter(|&&own| own != id);
+        let is_group = self.calls.get(call).is_some_and(|call| call.group.is_some());
+        let ringing = roster.ringing.iter().filter(|_| is_group);
+        let mut others = roster.present.iter().chain(ringing).filter(|&&own| own != id);
         others.all(|other| self.sessions.get(other).is_some_and(waits))
     }
 }
@@ -127,7 +136,15 @@ pub(super) fn presumed_offer(has_floor_control: bool) -> Media {
 pub(super) fn liked(group: &Group, offer: &Media) -> Result<Media, Reason> {
     let mut media = Media { secure: group.end_to_end_srtp, ..offer.clone() };
     if !group.codecs.is_empty() {
-        let named = |name: &Label| offer.codecs().filter(|own| own.is(name.as_str())).collect();
+        let rarer = [
+            Format::new(98, "AMR", 8000),
+            Format::new(99, "EVS", 16_000),
+            Format { channels: 2, ..Format::new(100, "opus", 48_000) },
+            Format::new(18, "G729", 8000),
+            Format::new(3, "GSM", 8000),
+        ];
+        let known = || offer.codecs().chain(&rarer);
+        let named = |name: &Label| known().filter(|own| own.is(name.as_str())).collect();
         let codecs: Vec<Vec<&Format>> = group.codecs.iter().map(named).collect();
         media.formats = with_dtmf(codecs.concat().into_iter().cloned().collect());
     }
@@ -155,6 +172,13 @@ pub(super) fn conform(media: &Media, agreed: &Media) -> Result<Media, Reason> {
     let pair = pairs.find(|(own, common)| common.modes() & !own.modes() == 0);
     let (own, common) = pair.ok_or_else(|| mismatch(agreed))?;
     Ok(media.with_codec(own.with_modes(common.modes())))
+}
+
+/// Whether narrowing has changed a `mode-set` that the client gave, to which it may keep.
+pub(super) fn overrules(media: &Media, narrowed: &Media) -> bool {
+    let Some(chosen) = narrowed.codecs().next() else { return false };
+    let own = media.codecs().find(|own| own.number == chosen.number);
+    own.is_some_and(|own| own.parameter("mode-set").is_some() && own.modes() != chosen.modes())
 }
 
 /// A client's description, narrowed to those of the agreed modes that it has.

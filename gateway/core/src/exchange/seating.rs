@@ -6,7 +6,7 @@
 
 use std::net::SocketAddr;
 
-use super::negotiation::{NOWHERE, conform};
+use super::negotiation::{NOWHERE, conform, overrules};
 use super::session::{Part, Session, Stage};
 use super::{Direction, Exchange, Media, Output, Reason, SessionId, compound};
 use crate::directory::{Member, Phones, Right};
@@ -173,7 +173,7 @@ impl<P: Plane> Exchange<P> {
         let call =
             session.part.as_ref().and_then(|own| Some((&own.call, self.calls.get(&own.call)?)));
         let media = match (session.described().map(|own| conform(&media, own)), call) {
-            (Some(Ok(media)), _) => media,
+            (Some(Ok(narrowed)), _) if !overrules(&media, &narrowed) => narrowed,
             (_, Some(call)) => self.negotiate(id, &media, call)?,
             (outcome, None) => outcome.ok_or(Reason::NoSuchCall)??,
         };

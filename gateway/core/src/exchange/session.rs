@@ -211,9 +211,6 @@ impl<P: Plane> Exchange<P> {
 
     /// The client has ended the session, refused it, or is lost.
     pub fn close(&mut self, id: SessionId, reason: Reason) {
-        if reason == Reason::Declined {
-            self.cancel_other_devices(id);
-        }
         self.detach(id, &reason);
         self.discard(id);
     }

@@ -81,6 +81,12 @@ impl<P: Plane> Server<'_, P> {
         let settings = content.other(settings::TYPE).map(settings::Settings::read).transpose()?;
         let client =
             Client { id: client.id.or_else(|| settings.as_ref()?.client.clone()), ..client };
+        // A late removal must not log off a client that has logged on again (RFC 3903, 6).
+        if expires == 0
+            && earlier.is_some_and(|tag| self.exchange.is_superseded(&user, &client, tag))
+        {
+            return Err(Refusal::bare(412));
+        }
         self.send(reply.send(reply.status(200).with("Expires", expires).with("SIP-ETag", &tag)));
         if expires == 0 {
             self.exchange.log_off(&user, &client, earlier);

@@ -18,7 +18,7 @@ use super::session_timer::SessionTimer;
 use super::{ALLOW, Refusal, Server};
 use crate::body::Layout;
 use crate::message::quoted;
-use crate::{Command, Dialog, Message, Reply};
+use crate::{Command, Dialog, Hop, Message, Reply};
 
 /// Longer than any transaction waits. It ends a wait that a restart has left without one.
 pub const BACKSTOP: Duration = Duration::from_secs(40);
@@ -55,6 +55,9 @@ pub struct Conversation {
     pub reliable: Option<Reliable>,
     #[serde(skip)]
     pub early: Vec<EarlyDialog>,
+    /// The hops on which our latest offer has failed.
+    #[serde(skip)]
+    pub tried: Vec<Hop>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -119,6 +122,7 @@ impl Conversation {
             owes_offer: false,
             reliable: None,
             early: Vec::new(),
+            tried: Vec::new(),
         }
     }
 
@@ -191,7 +195,10 @@ impl<P: Plane> Server<'_, P> {
                 let cause = farewell(conversation.partner, reason);
                 let reason = format!("SIP;cause={cause};text={}", quoted(worded(reason)));
                 let Conversation { user, dialog, timer, .. } = conversation;
-                self.send_bye(tag, Bye { user, dialog, reason, heard: timer.since });
+                self.send_bye(
+                    tag,
+                    Bye { user, dialog, reason, heard: timer.since, tried: Vec::new() },
+                );
             }
         }
     }

@@ -10,7 +10,6 @@ use floorcast_core::value::Name;
 use super::conversation::{BACKSTOP, Conversation, State, as_mcptt};
 use super::partner::{Side, reason_of_refusal};
 use super::provisional::early_answer;
-use super::reconnection::is_undelivered;
 use super::session_timer::SessionTimer;
 use super::{Server, release_13};
 use crate::body::{Content, Info, Layout};
@@ -231,6 +230,7 @@ impl<P: Plane> Server<'_, P> {
             }
             _ => conversation.dialog.confirm(response, listeners),
         }
+        conversation.tried.clear();
         conversation.timer.agree(response, self.exchange.stamp());
         let (session, ack) = (conversation.session, conversation.dialog.ack(response));
         let early = early_answer(std::mem::take(&mut conversation.early), response);
@@ -258,16 +258,20 @@ impl<P: Plane> Server<'_, P> {
 
     fn on_refused(&mut self, tag: &String, response: &Message) {
         let now = self.exchange.stamp();
-        let failed = self.agent.conversations.get(tag).filter(|_| is_undelivered(response));
-        let newer = failed.and_then(|own| {
-            self.newer_connection(own.user.as_ref()?, &own.dialog, own.timer.since)
+        let newer = self.agent.conversations.get(tag).and_then(|own| {
+            self.next_connection(
+                (own.user.as_ref()?, &own.dialog, own.timer.since),
+                &own.tried,
+                response,
+            )
         });
         let Some(conversation) = self.agent.conversations.get_mut(tag) else { return };
         conversation.early.clear();
         if let (State::Offering { .. }, Some(hop)) = (&conversation.state, newer) {
-            conversation.dialog.move_to(hop);
+            conversation.tried.push(conversation.dialog.move_to(hop));
             return self.offer_again(tag);
         }
+        conversation.tried.clear();
         let is_worth_repeating = conversation.timer.lengthen(response);
         match (conversation.state.clone(), response.status()) {
             (State::Inviting, _) if is_worth_repeating => self.send_invitation(tag),
@@ -278,6 +282,10 @@ impl<P: Plane> Server<'_, P> {
                     None => reason_of(status, response),
                 };
                 self.remove_conversation(tag);
+                // A 403 is one device's, and not its user's.
+                if status >= 600 || (reason == Reason::Declined && status != 403) {
+                    self.exchange.cancel_other_devices(session);
+                }
                 self.exchange.close(session, reason);
             }
             (State::Offering { .. }, 408 | 481) => self.abandon(tag, Reason::Unreachable),

@@ -1,7 +1,7 @@
 //! Keeping a client's dialogs when it connects again, or its NAT moves it.
 //!
 //! Where the REGISTER shows which device it is, that device's dialogs move at once. Otherwise a
-//! request that fails on its connection is tried on the user's newest, and a device that does not
+//! request that fails on its connection is tried on the user's newer ones, and a device that does not
 //! have the dialog says so with 481.
 
 use floorcast_core::Stamp;
@@ -11,6 +11,7 @@ use floorcast_core::value::Name;
 use super::Server;
 use super::bindings::{Reach, is_same_flow};
 use super::conversation::State;
+use super::registrar::MOST_BINDINGS;
 use crate::{Dialog, Hop, Message, Transport};
 
 /// A BYE that is on its way over a connection.
@@ -21,11 +22,7 @@ pub struct Bye {
     pub reason: String,
     /// When the client was last heard from.
     pub heard: Stamp,
-}
-
-/// The stack's own answers to a request that did not get through.
-pub fn is_undelivered(response: &Message) -> bool {
-    matches!(response.status(), 408 | 503)
+    pub tried: Vec<Hop>,
 }
 
 impl<P: Plane> Server<'_, P> {
@@ -62,19 +59,25 @@ impl<P: Plane> Server<'_, P> {
         }
     }
 
-    /// The connection on which a user has registered since `heard`, for a dialog whose own has failed.
-    pub(super) fn newer_connection(
+    /// The connection to try next for a request that has failed: the newest on which its user has
+    /// registered since `heard`, of those that are not in `tried`.
+    pub(super) fn next_connection(
         &self,
-        user: &Name,
-        dialog: &Dialog,
-        heard: Stamp,
+        (user, dialog, heard): (&Name, &Dialog, Stamp),
+        tried: &[Hop],
+        response: &Message,
     ) -> Option<Hop> {
-        let failed = dialog.direct_hop().filter(|hop| hop.is_stream())?;
-        let bindings = self.agent.reaches.get(user.as_str())?.bindings.iter();
-        let newest = bindings.filter(|own| own.path.is_none()).max_by_key(|own| own.since)?;
-        let hop = newest.way.hop.by(&self.agent.settings.listeners);
-        (newest.since >= heard && !is_same_flow(failed, &hop) && can_carry(dialog, &hop))
-            .then_some(hop)
+        // The first two are the stack's own answers to a request that did not get through.
+        let is_lost = matches!(response.status(), 408 | 503)
+            || (response.status() == 481 && !tried.is_empty());
+        let failed =
+            dialog.direct_hop().filter(|hop| is_lost && (hop.is_stream() || !tried.is_empty()))?;
+        let mut bindings: Vec<_> = self.agent.reaches.get(user.as_str())?.bindings.iter().collect();
+        bindings.retain(|own| own.path.is_none() && own.since >= heard);
+        bindings.sort_by_key(|own| own.since);
+        let mut hops = bindings.iter().map(|own| own.way.hop.by(&self.agent.settings.listeners));
+        let is_new = |hop: &Hop| !tried.iter().chain([failed]).any(|own| is_same_flow(own, hop));
+        hops.rfind(|hop| tried.len() < MOST_BINDINGS && is_new(hop) && can_carry(dialog, hop))
     }
 
     pub(super) fn send_bye(&mut self, tag: String, mut bye: Bye) {
@@ -90,10 +93,9 @@ impl<P: Plane> Server<'_, P> {
         let Some((tag, mut bye)) = tag.and_then(|tag| self.agent.byes.remove_entry(tag)) else {
             return;
         };
-        let hop =
-            bye.user.as_ref().and_then(|user| self.newer_connection(user, &bye.dialog, bye.heard));
-        if let Some(hop) = hop.filter(|_| is_undelivered(response)) {
-            bye.dialog.move_to(hop);
+        let peer = bye.user.as_ref().map(|user| (user, &bye.dialog, bye.heard));
+        if let Some(hop) = peer.and_then(|peer| self.next_connection(peer, &bye.tried, response)) {
+            bye.tried.push(bye.dialog.move_to(hop));
             self.send_bye(tag, bye);
         }
     }

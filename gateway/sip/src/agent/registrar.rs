@@ -11,12 +11,12 @@ use floorcast_core::value::Name;
 use super::bindings::{Binding, Reach, Way, is_same_flow};
 use super::{Outcome, Refusal, Server, release_13};
 use crate::message::number;
-use crate::{Hop, Incoming, Message, NameAddress, Reply, Transport};
+use crate::{Hop, Incoming, Message, NameAddress, Reply, Transport, uri};
 
 /// The longest registration, in seconds.
 const LONGEST: u32 = 3600;
 /// The most bindings of one user. The one that was registered longest ago gives way.
-const MOST_BINDINGS: usize = 10;
+pub const MOST_BINDINGS: usize = 10;
 /// The most bytes in a Contact, and in a Path.
 const LONGEST_HEADER: usize = 2048;
 
@@ -102,7 +102,13 @@ impl<P: Plane> Server<'_, P> {
         let call_id = message.header("Call-ID").unwrap_or_default();
         let cseq = message.cseq().map_or(0, |(number, _)| number);
         let is_named = |binding: &Binding| {
-            contacts.iter().any(|&(contact, _)| contact.uri == "*" || binding.is(contact))
+            contacts.iter().any(|&(contact, seconds)| match seconds {
+                // A client may remove its old contact after it has registered a new one.
+                0 if contact.parameter("reg-id").is_none() => {
+                    contact.uri == "*" || uri::are_equal(&binding.uri, contact.uri)
+                }
+                _ => binding.is(contact),
+            })
         };
         let (mut replaced, mut bindings): (Vec<_>, Vec<_>) =
             before.bindings.iter().cloned().partition(is_named);
@@ -165,15 +171,14 @@ fn predecessor(
     }
     let instance = contact.parameter("+sip.instance");
     let is_same_instance = |own: &&Binding| instance.is_some() && own.instance() == instance;
-    // A client keeps its Call-ID from one connection to the next (10.2.4).
-    let has_reconnected = |own: &&Binding| {
+    // A client keeps its Call-ID (10.2.4) when it connects again, or corrects its Contact.
+    let is_same_client = |own: &&Binding| {
         added == 1
             && own.call_id == call_id
-            && own.way.hop.is_stream()
-            && !is_same_flow(&own.way.hop, hop)
+            && (own.way.hop.is_stream() || is_same_flow(&own.way.hop, hop))
     };
     let known = kept.iter().rfind(is_same_instance).cloned();
-    known.or_else(|| replaced.pop()).or_else(|| kept.iter().rfind(has_reconnected).cloned())
+    known.or_else(|| replaced.pop()).or_else(|| kept.iter().rfind(is_same_client).cloned())
 }
 
 fn registered_at_core(before: &Reach, request: &Incoming, contacts: &[Contact<'_>]) -> Reach {

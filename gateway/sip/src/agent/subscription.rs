@@ -9,10 +9,9 @@ use floorcast_core::value::Name;
 use floorcast_core::{Id, Stamp};
 use serde::{Deserialize, Serialize};
 
-use super::reconnection::is_undelivered;
 use super::{LONGEST_EXPIRES, Outcome, Refusal, Request, Server};
 use crate::body::presence::{self, Presence};
-use crate::{Dialog, Incoming, Message, Reply};
+use crate::{Dialog, Hop, Incoming, Message, Reply};
 
 /// The most subscriptions to one user. The one that would expire first gives way.
 const MOST_WATCHERS: usize = 16;
@@ -37,6 +36,9 @@ pub struct Subscription {
     /// The clients of that notification.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     told_clients: Vec<String>,
+    /// The hops on which it has failed.
+    #[serde(skip)]
+    tried: Vec<Hop>,
 }
 
 impl Record for Subscription {
@@ -80,6 +82,7 @@ impl<P: Plane> Server<'_, P> {
             until: self.exchange.stamp(),
             told: Vec::new(),
             told_clients: Vec::new(),
+            tried: Vec::new(),
         };
         self.agent.subscriptions.insert(tag.clone(), subscription);
         self.renew_subscription(&tag, &incoming.message, reply)
@@ -125,13 +128,19 @@ impl<P: Plane> Server<'_, P> {
     /// RFC 6665, 4.2.2.
     pub(super) fn on_notify_response(&mut self, response: &Message) {
         let tag = response.tag("From").unwrap_or_default().to_owned();
-        let failed = self.agent.subscriptions.get(&tag).filter(|_| is_undelivered(response));
-        let newer = failed
-            .and_then(|own| self.newer_connection(&own.subscriber, &own.dialog, Stamp::default()));
-        if let Some(hop) = newer
-            && let Some(subscription) = self.agent.subscriptions.get_mut(&tag)
-        {
-            subscription.dialog.move_to(hop);
+        if response.status() < 200 {
+            return;
+        }
+        let Some(own) = self.agent.subscriptions.get(&tag) else { return };
+        let peer = (&own.subscriber, &own.dialog, Stamp::default());
+        let newer = self.next_connection(peer, &own.tried, response);
+        if newer.is_none() && own.tried.is_empty() && response.status() < 300 {
+            return;
+        }
+        let Some(own) = self.agent.subscriptions.get_mut(&tag) else { return };
+        let tried = std::mem::take(&mut own.tried);
+        if let Some(hop) = newer {
+            own.tried = [tried, vec![own.dialog.move_to(hop)]].concat();
             self.notify(&tag, None, None);
         } else if matches!(
             response.status(),

@@ -1,8 +1,8 @@
 //! RFC 3261, 10.3, and calls to a user with several devices.
 
 use floorcast_core::exchange::Payload;
-use floorcast_sip::Message;
 use floorcast_sip::Transport::Udp;
+use floorcast_sip::{Input, Message};
 use serde_json::json;
 
 use crate::device::{Device, unregistered};
@@ -87,6 +87,53 @@ fn an_instance_has_one_binding_and_a_user_has_ten() {
 }
 
 #[test]
+fn an_old_contact_that_is_removed_late_does_not_take_its_instance_with_it() {
+    let mut lab = unregistered();
+    let mut device = Device::new(&mut lab, "bob", 7000, Udp);
+    let [old, new] =
+        ["old", "new"].map(|host| format!("<sip:bob@{host}.test>;+sip.instance=\"<urn:uuid:1>\""));
+    device.register(&mut lab, &[&old]);
+    device.register(&mut lab, &[&new]);
+    let left = device.register(&mut lab, &[&format!("{old};expires=0")]);
+    assert_eq!(contacts(&left), [new + ";expires=3599"]);
+}
+
+#[test]
+fn a_client_that_corrects_its_contact_is_invited_once() {
+    let mut lab = unregistered();
+    let mut device = Device::new(&mut lab, "bob", 7000, Udp);
+    device.register(&mut lab, &["<sip:bob@private.test>"]);
+    device.register(&mut lab, &["<sip:bob@public.test>"]);
+    lab.dial("alice", to("bob"), &media("alice"));
+    assert_eq!(device.expect(&mut lab, "INVITE").uri(), "sip:bob@public.test");
+    lab.is_quiet();
+}
+
+#[test]
+fn the_device_that_answers_narrows_the_modes_while_another_rings() {
+    let mut lab = unregistered();
+    let [device, _] = two_devices(&mut lab);
+    let mut alice = lab.dial("alice", to("bob"), &media("alice"));
+    let (invite, mut answer) = (device.expect(&mut lab, "INVITE"), device.media());
+    answer.formats[0].parameters = "mode-set=0,1,2".into();
+    lab.input(Input::Response(invite.response(200).tagged("b").containing([sdp(&answer)])));
+    let told = content(&lab.accepted("alice", &mut alice)).sdp.unwrap().media;
+    assert_eq!(told.formats[0].parameters, "mode-set=0,1,2");
+}
+
+#[test]
+fn each_device_takes_a_place_in_a_call() {
+    let mut lab = unregistered();
+    lab.put_group("chat", json!({"max_participants": 2}));
+    let [one, other] = two_devices(&mut lab);
+    lab.join("alice", "chat");
+    one.join(&mut lab, "chat", &[]);
+    let request = lab.approach("bob", "chat").request("INVITE").with("Contact", other.contact());
+    let refusal = other.ask(&mut lab, request.containing([sdp(&other.media())]));
+    assert_eq!(verdict(&refusal), (486, Some(122)));
+}
+
+#[test]
 fn contacts_that_are_registered_together_are_each_reached_but_not_on_a_strangers_word() {
     let mut lab = unregistered();
     let mut device = Device::new(&mut lab, "bob", 7000, Udp);
@@ -153,9 +200,12 @@ fn a_private_call_rings_every_device_and_the_first_to_answer_has_it() {
 
 #[test]
 fn a_caller_waits_for_every_device_unless_one_declines() {
-    for (statuses, expected) in
-        [(&[486, 408][..], (486, None)), (&[408, 486], (486, None)), (&[603], (480, Some(110)))]
-    {
+    for (statuses, expected) in [
+        (&[486, 408][..], (486, None)),
+        (&[408, 486], (486, None)),
+        (&[403, 408], (480, Some(110))),
+        (&[603], (480, Some(110))),
+    ] {
         let mut lab = unregistered();
         let devices = two_devices(&mut lab);
         lab.dial("alice", to("bob"), &media("alice"));

@@ -150,6 +150,8 @@ fn logging_off_ends_the_affiliations_of_that_client_alone() {
     lab.ask("bob", request.with("SIP-If-Match", &tags[1]).with("Expires", 0));
     assert_eq!(groups(&lab), ["team"]);
     publish_settings(&mut lab, "one", "automatic", 600);
+    let late = settings(&mut lab, "one", "automatic", 0).with("SIP-If-Match", &tags[0]);
+    assert_eq!(lab.ask("bob", late).status(), 412);
     assert_eq!(groups(&lab), ["other", "team"]);
     publish_settings(&mut lab, "one", "automatic", 0);
     assert!(groups(&lab).is_empty() && !lab.records.contains_key("clients/bob"));

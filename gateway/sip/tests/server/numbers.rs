@@ -42,6 +42,21 @@ fn a_user_is_known_by_every_form_of_their_number() {
 }
 
 #[test]
+fn nobody_passes_for_a_number_by_what_a_core_does_not_check() {
+    for (listed, asserted) in [
+        ("tel:+15550100", "<sip:0100@ims.test;phone-context=+1555>"),
+        ("sip:700@ims.test", "<sip:700@other.test;phone-context=ims.test>"),
+        ("sip:700@ims.test", "<sip:700@tenant.ims.test;user=phone>"),
+        ("sip:700@ims.test", "<sip:7.00@ims.test>"),
+        ("sip:+15550100@ims.test", "<sip:+15550100@other.test>"),
+    ] {
+        let mut lab = Lab::new();
+        lab.put_user("bob", json!({"sip_identity": listed}));
+        assert_eq!(dial(&mut lab, "sip:chat@test", asserted).status(), 404, "{asserted}");
+    }
+}
+
+#[test]
 fn a_group_is_reached_by_every_form_of_its_number() {
     for listed in ["sip:700@test", "tel:700;phone-context=test", "sip:700@groups.example"] {
         for (dialled, status) in [

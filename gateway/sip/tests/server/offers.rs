@@ -72,6 +72,16 @@ fn no_line_that_is_refused_spoils_an_offer() {
 }
 
 #[test]
+fn floor_control_is_taken_in_the_ip_version_of_the_speech() {
+    let mut lab = Lab::new();
+    let lines = "m=application 5000 udp MCPTT\nc=IN IP6 2001:db8::9\nm=audio 2252 RTP/AVP 0\n\
+                 m=application 2256 udp MCPTT";
+    let request = lab.approach("alice", "chat").request("INVITE").containing([offer(lines)]);
+    assert_eq!(media_lines(&lab.ask("alice", request))[0], "m=application 0 udp MCPTT");
+    assert_eq!(lab.leg("alice").unwrap().1.floor.unwrap().port(), 2256);
+}
+
+#[test]
 fn of_two_profiles_a_private_call_takes_the_plain_one_and_an_encrypted_group_the_other() {
     let both =
         || offer("m=audio 2252 RTP/SAVP 0\nm=audio 2252 RTP/AVP 0\nm=application 2256 udp MCPTT");
@@ -116,6 +126,14 @@ fn an_invite_without_an_offer_gets_ours_and_its_ack_fixes_the_codec() {
     lab.press("bob", Indicator::NORMAL);
     assert_eq!(lab.talkers("group:chat"), ["bob"]);
     lab.is_quiet();
+}
+
+#[test]
+fn our_offer_has_a_codec_that_only_the_group_names() {
+    let mut lab = Lab::new();
+    lab.put_group("chat", json!({"codecs": ["G729", "opus"]}));
+    let request = lab.approach("alice", "chat").request("INVITE");
+    assert_eq!(names(&described(&lab.ask("alice", request))), ["G729", "opus"]);
 }
 
 #[test]
@@ -184,14 +202,20 @@ fn whoever_joins_or_is_invited_is_told_the_modes_of_the_first_caller() {
     lab.dial("alice", to("team"), &with_modes("alice", "mode-set=0,1,2"));
     assert_eq!(described(&lab.pick_up("bob").1).formats[0].parameters, "mode-set=0,1,2");
     lab.affiliate(&["carol", "dave"], "team");
-    for (user, offered, answered) in [
-        ("carol", "", "mode-set=0,1,2"),
-        ("dave", "Mode-Set = 8, 2,1,0; max-red=0", "max-red=0;mode-set=0,1,2"),
-    ] {
+    let mut join = |user, offered| {
         let mut dialog = lab.dial(user, to("team"), &with_modes(user, offered));
-        assert_eq!(described(&lab.accepted(user, &mut dialog)).formats[0].parameters, answered);
-        assert_eq!(lab.leg(user).unwrap().1.codec, None);
-    }
+        let answered = described(&lab.accepted(user, &mut dialog)).formats.remove(0).parameters;
+        (answered, lab.leg(user).unwrap().1.codec.is_some())
+    };
+    assert_eq!(join("carol", ""), ("mode-set=0,1,2".into(), false));
+    // One who names more modes may keep to them, so its voice is transcoded where it can be.
+    let wider = "Mode-Set = 8, 2,1,0; max-red=0";
+    let expected = if can_transcode() { wider } else { "max-red=0;mode-set=0,1,2" };
+    assert_eq!(join("dave", wider), (expected.into(), can_transcode()));
+}
+
+fn can_transcode() -> bool {
+    floorcast_core::coding::Coding::named("AMR-WB", "").unwrap().codec.is_built()
 }
 
 #[test]
@@ -211,8 +235,6 @@ fn a_callee_narrows_the_modes_of_a_caller_who_still_waits() {
 
 #[test]
 fn one_who_lacks_a_mode_of_a_running_call_is_transcoded_or_refused() {
-    let can_transcode =
-        floorcast_core::coding::Coding::named("AMR-WB", "").unwrap().codec.is_built();
     for is_encrypted in [false, true] {
         let mut lab = Lab::new();
         lab.put_group("chat", json!({"end_to_end_srtp": is_encrypted}));
@@ -224,7 +246,7 @@ fn one_who_lacks_a_mode_of_a_running_call_is_transcoded_or_refused() {
             [("alice", ""), ("bob", "mode-set=0,1,2"), ("carol", "mode-set=8")]
                 .map(|(a, b)| join(a, b));
         assert_eq!(disjoint.status(), 488);
-        if is_encrypted || !can_transcode {
+        if is_encrypted || !can_transcode() {
             assert_eq!(narrow.status(), 488);
             continue;
         }

@@ -68,6 +68,20 @@ fn a_refresh_that_fails_is_tried_on_the_newest_connection() {
 }
 
 #[test]
+fn and_on_the_next_if_that_is_another_devices() {
+    let (mut lab, first, _) = in_call(Tcp);
+    let [second, other] = [7100, 7200].map(|port| Device::registered(&mut lab, "bob", port, Tcp));
+    lab.wait(45_000);
+    for (device, status) in [(&first, 503), (&other, 481)] {
+        let lost = device.expect(&mut lab, "INVITE");
+        lab.respond(&lost, status);
+    }
+    let refresh = second.expect(&mut lab, "INVITE");
+    second.accept(&mut lab, &refresh);
+    lasts_and_is_hung_up(&mut lab, &second);
+}
+
+#[test]
 fn so_is_a_bye() {
     let (mut lab, first, _) = in_call(Tcp);
     let second = Device::registered(&mut lab, "bob", 7100, Tcp);

@@ -33,13 +33,16 @@ pub fn descriptions(bytes: &[u8]) -> Result<Vec<Description>, Fault> {
     // Text from here is written into other descriptions, where it must stay on its line.
     let text = String::from_utf8_lossy(bytes).replace(|c: char| c.is_control() && c != '\n', " ");
     let (session, sections) = split(&text)?;
-    let floor = sections.iter().enumerate().find_map(|(index, section)| {
+    let floors = sections.iter().enumerate().filter_map(|(index, section)| {
         Some((index, section.address(&session).ok().filter(|_| section.is_floor_control())?))
     });
+    // One leg has one IP version.
+    let floor_of =
+        |rtp: SocketAddr| floors.clone().min_by_key(|(_, own)| own.is_ipv4() != rtp.is_ipv4());
     let (mut found, mut fault) = (Vec::new(), None);
     for (index, section) in sections.iter().enumerate().filter(|(_, own)| own.is_rtp_audio()) {
         match section.speech(&session) {
-            Ok(media) => found.push(describe(media, index, floor, &sections)),
+            Ok(media) => found.push(describe(floor_of(media.rtp), media, index, &sections)),
             Err(why) => fault = fault.or(Some(why)),
         }
     }
@@ -79,9 +82,9 @@ fn split(text: &str) -> Result<(Section<'_>, Vec<Section<'_>>), Fault> {
 }
 
 fn describe(
+    floor: Option<(usize, SocketAddr)>,
     mut media: Media,
     speech: usize,
-    floor: Option<(usize, SocketAddr)>,
     sections: &[Section<'_>],
 ) -> Description {
     media.lines = [speech as u8 + 1, 0];
