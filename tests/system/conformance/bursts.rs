@@ -250,7 +250,8 @@ fn a_slow_link_is_waited_for(plane: Plane) -> Outcome {
 
 fn what_the_driver_refuses_is_counted_and_not_claimed_as_sent(plane: Plane) -> Outcome {
     let bed = Bed::new(plane)?;
-    let (talker, listeners) = (bed.join("talker")?, bed.crowd(70)?);
+    // Voice under another SSRC than the grant named would bring a second Floor Taken to count.
+    let (talker, listeners) = (bed.join_with("talker", json!({"ssrc": 1}))?, bed.crowd(70)?);
     talker.take_floor()?;
     listeners.iter().try_for_each(|listener| listener.expect(Kind::Taken).map(drop))?;
     let Network { gateway, clients } = &bed.network;

@@ -138,8 +138,8 @@ fn a_changed_mac_address_is_followed(plane: Plane) -> Outcome {
 fn a_changed_route_is_followed(plane: Plane) -> Outcome {
     let bed = Bed::new(plane)?;
     add_second_link(&bed.network)?;
-    let (talker, far) =
-        (bed.join("talker")?, bed.join_at(Network::routed(1), "c", "far", json!({}))?);
+    let talker = bed.join_with("talker", json!({"ssrc": 1}))?;
+    let far = bed.join_at(Network::routed(1), "c", "far", json!({}))?;
     talker.take_floor()?;
     let (host, second_link) =
         (&bed.network.gateway, floorcast_rig::Tap::open(&bed.network.clients, "cl1")?);

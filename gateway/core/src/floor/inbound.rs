@@ -4,6 +4,7 @@ use floorcast_wire::floor::{
     CancelPurpose, CancelResult, Field, Kind, Message, RevokeCause, Source,
 };
 
+use super::burst::Phase;
 use super::queue::Request;
 use super::{Floor, Level, Rank, Timer};
 use crate::event::Dequeued;
@@ -124,8 +125,11 @@ impl Floor {
             Some(user) => self.members[talker].profile.user.as_str() == user,
             None => *talker != leg,
         };
-        let targets: Vec<LegId> =
+        let mut targets: Vec<LegId> =
             self.talkers().map(|talker| talker.leg).filter(is_meant).collect();
+        // A burst that is handing over ends at once. Whoever is next must still be next by then, or
+        // it would get the Floor Taken that names the remaining talker.
+        targets.sort_by_key(|&leg| self.talker(leg).is_some_and(|own| own.phase != Phase::Talking));
         for target in targets {
             self.revoke(target, RevokeCause::BY_ANOTHER_CLIENT, true, now);
         }

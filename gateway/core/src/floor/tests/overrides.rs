@@ -136,7 +136,7 @@ fn when_the_first_talker_ends_the_overriding_one_carries_on_with_its_own_limit()
 fn t12_stops_the_overriding_talker_with_no_grace() {
     let mut call = dual_floor();
     call.talk(&[A, B], ms(10_000));
-    assert_eq!(call.heard(A), "Revoke 2 dual, Idle dual, Taken sip:b");
+    assert_eq!(call.heard(A), "Revoke 2, Idle dual, Taken sip:b");
     assert_eq!(call.speak(A), []);
 }
 

@@ -90,6 +90,23 @@ fn one_who_asks_again_as_it_hands_over_is_not_told_of_its_successor() {
 }
 
 #[test]
+fn one_who_is_next_is_not_told_of_a_talker_that_a_dispatcher_stops_too() {
+    let dispatcher = Profile { dispatcher: true, ..member(D, 0) };
+    let members = [member(A, 0), member(B, 9), queuer(C, 0), dispatcher];
+    let mut call = Stage::new(json!({"override": "dual"}), members);
+    call.send(A, request(0));
+    call.send(B, request(9));
+    call.send(C, request(0));
+    call.speak(A);
+    call.release(A);
+    call.forget();
+    call.send(D, bare(Kind::RevokeRequest));
+    call.release(B);
+    let heard = call.heard(C);
+    assert!(heard.contains("Granted") && !heard.contains("Taken"), "{heard}");
+}
+
+#[test]
 fn an_ack_stops_the_repeats_with_or_without_the_acknowledgement_bit() {
     for (named, grants) in [(1, 1), (17, 1), (18, 3)] {
         let mut call = Stage::new(json!({"acknowledge": true}), [member(A, 0), member(B, 0)]);
