@@ -247,3 +247,21 @@ tests:
             exp_annotations: {summary: "Recordings or lines of the call log are being lost."}
           - exp_labels: {job: floorcast, instance: ill, severity: warning, what: recording}
             exp_annotations: {summary: "Recordings or lines of the call log are being lost."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'floorcast_dataplane_degraded{job="floorcast",instance="ill"}', values: 1x20}
+      - {series: 'floorcast_dataplane_degraded{job="floorcast",instance="well"}', values: 0x20}
+      - {series: 'floorcast_dataplane_fallbacks_total{job="floorcast",instance="ill"}', values: 0+1x20}
+      - {series: 'floorcast_dataplane_fallbacks_total{job="floorcast",instance="well"}', values: 0x9 1x10}
+    alert_rule_test:
+      - eval_time: 18m
+        alertname: FloorcastDataplaneDegraded
+        exp_alerts:
+          - exp_labels: {job: floorcast, instance: ill, severity: critical}
+            exp_annotations: {summary: "The chosen data plane is failing, and a slower one carries the voice."}
+      - eval_time: 18m
+        alertname: FloorcastDataplaneUnsteady
+        exp_alerts:
+          - exp_labels: {job: floorcast, instance: ill, severity: warning}
+            exp_annotations: {summary: "The data plane keeps failing and recovering."}

@@ -50,6 +50,17 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "Over 10% of voice leaves by the sockets."}
 
+      - alert: FloorcastDataplaneDegraded
+        expr: floorcast_dataplane_degraded == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The chosen data plane is failing, and a slower one carries the voice."}
+
+      - alert: FloorcastDataplaneUnsteady
+        expr: increase(floorcast_dataplane_fallbacks_total[15m]) > 3
+        labels: {severity: warning}
+        annotations: {summary: "The data plane keeps failing and recovering."}
+
       - alert: FloorcastNearLimit
         expr: floorcast_calls / floorcast_max_calls > 0.9 or floorcast_legs / floorcast_max_legs > 0.9
         for: 5m

@@ -3,19 +3,24 @@
 use core::ptr;
 
 use aya_ebpf::helpers::generated::{
-    bpf_skb_change_tail, bpf_skb_load_bytes, bpf_skb_store_bytes, bpf_xdp_adjust_tail,
-    bpf_xdp_get_buff_len, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
+    bpf_set_hash_invalid, bpf_skb_change_proto, bpf_skb_change_tail, bpf_skb_load_bytes,
+    bpf_skb_store_bytes, bpf_skb_vlan_push, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len,
+    bpf_xdp_load_bytes, bpf_xdp_store_bytes,
 };
 use aya_ebpf::programs::{TcContext, XdpContext};
-use floorcast_plan::headers::FrameMut;
+use floorcast_plan::headers::{FrameMut, Shape};
+use floorcast_plan::health::Hook;
 use floorcast_plan::job::{MAX_PAYLOAD, Payload};
 use floorcast_plan::parse::Frame;
 use floorcast_plan::pump::{TOKEN_LEN, Token};
+use floorcast_plan::tables::Link;
 
 use crate::verifier::{bounded, opaque};
 
 /// What the programs do with a packet, beyond reading and writing headers.
 pub trait Packet: Frame + FrameMut {
+    /// Where the program runs.
+    fn hook(&self) -> Hook;
     /// The device that it arrived on.
     fn ifindex(&self) -> u32;
     /// The 802.1Q id that the stack has taken out of it, or 0.
@@ -24,6 +29,8 @@ pub trait Packet: Frame + FrameMut {
     fn is_simple(&self) -> bool;
     /// Copies out up to [`MAX_PAYLOAD`] bytes.
     fn load(&self, offset: u32, len: usize, to: &mut Payload) -> bool;
+    /// Tells the kernel what its copies will be, and returns the headers that are left to write.
+    fn declare(&mut self, shape: Shape, link: &Link, tos: u8) -> Option<Shape>;
     /// Makes it `offset` bytes of room for headers, and then `len` bytes of `payload`.
     fn fill(&mut self, offset: u32, len: usize, payload: &Payload) -> bool;
 
@@ -91,6 +98,16 @@ impl FrameMut for Xdp {
 }
 
 impl Packet for Xdp {
+    #[inline(always)]
+    fn hook(&self) -> Hook {
+        Hook::Xdp
+    }
+
+    #[inline(always)]
+    fn declare(&mut self, shape: Shape, _: &Link, _: u8) -> Option<Shape> {
+        Some(shape)
+    }
+
     #[inline(always)]
     fn ifindex(&self) -> u32 {
         self.0.ingress_ifindex() as u32
@@ -177,6 +194,33 @@ impl FrameMut for Skb {
 }
 
 impl Packet for Skb {
+    #[inline(always)]
+    fn hook(&self) -> Hook {
+        Hook::Tc
+    }
+
+    /// Filters, queues and bonds go by the socket buffer's protocol, priority and tag, and not by
+    /// the frame's bytes. The pump's frame has landed as IPv4.
+    #[inline(always)]
+    fn declare(&mut self, shape: Shape, link: &Link, tos: u8) -> Option<Shape> {
+        const IPV6: u16 = 0x86dd;
+        const VLAN: u16 = 0x8100;
+        /// What Linux gives its own IPv4 packets (`rt_tos2priority`), a byte for each value of the
+        /// delay and throughput bits.
+        const PRIORITIES: u32 = u32::from_le_bytes([0, 2, 6, 4]);
+
+        let raw = self.raw();
+        // SAFETY: the kernel passed this context, and no reference into the packet is alive.
+        let is_declared = unsafe {
+            (*raw).priority = PRIORITIES >> (tos & 0x18) & 0xff;
+            bpf_set_hash_invalid(raw);
+            (!shape.ipv6 || bpf_skb_change_proto(raw, IPV6.to_be(), 0) == 0)
+                && (shape.vlan == 0
+                    || bpf_skb_vlan_push(raw, VLAN.to_be(), link.tag(shape.vlan, tos)) == 0)
+        };
+        is_declared.then_some(Shape { vlan: 0, ..shape })
+    }
+
     #[inline(always)]
     fn ifindex(&self) -> u32 {
         // SAFETY: the kernel passed this context.

@@ -4,6 +4,7 @@ use core::ptr;
 
 use aya_ebpf::helpers::generated::bpf_csum_diff;
 use floorcast_plan::admit::{Action, Sender};
+use floorcast_plan::health::Hook;
 use floorcast_plan::job::{Envelope, Job, MAX_PAYLOAD, News};
 use floorcast_plan::parse::{self, Datagram};
 use floorcast_plan::pump::PUMP_MTU;
@@ -12,8 +13,8 @@ use floorcast_plan::{Counter, checksum};
 
 use crate::frame::Packet;
 use crate::maps::{self, LANE_COUNT, LINKS, Letter, Plan, count};
-use crate::pump;
 use crate::verifier::{bounded, opaque};
+use crate::{health, pump};
 
 pub enum Outcome {
     /// It is not ours, or it needs the host's stack. It has not been touched.
@@ -29,10 +30,18 @@ pub fn receive(packet: &impl Packet) -> Outcome {
     let Some(mut datagram) = parse::datagram(packet) else { return Outcome::Pass };
     datagram.vlan |= packet.stripped_vlan();
     let Some(role) = role_of(packet, &datagram) else { return Outcome::Pass };
+    if packet.hook() == Hook::Xdp && health::is_left_to_tc(link_of(&datagram)) {
+        return Outcome::Pass;
+    }
     admit(packet, &datagram, role).unwrap_or_else(|reason| {
-        count(reason, 1);
+        count(packet.hook(), reason, 1);
         Outcome::Done
     })
+}
+
+#[inline(always)]
+fn link_of(datagram: &Datagram) -> u32 {
+    Plan.port(datagram.source.gateway_port).map_or(0, |port| port.link.get())
 }
 
 /// The role of the port that the datagram is for, if that is ours and it came by the right link.
@@ -90,12 +99,15 @@ fn admit(packet: &impl Packet, datagram: &Datagram, role: u32) -> Result<Outcome
         Action::None => Outcome::Done,
         _ if maps::push(lane, job) => Outcome::Queued(lane),
         _ if maps::hand_over(&scratch.whole) => {
-            count(Counter::Spilled, 1);
+            count(packet.hook(), Counter::Spilled, 1);
             Outcome::Done
         }
         _ => return Err(Counter::Backlog),
     };
-    count(verdict.counter, 1);
+    count(packet.hook(), verdict.counter, 1);
+    if verdict.action == Action::Forward {
+        health::note_voice(packet.hook(), link_of(datagram));
+    }
     Ok(outcome)
 }
 

@@ -2,6 +2,7 @@
 //!
 //! [`ingress`] judges a packet and queues it on its call's lane. [`pump`] decides what a lane does
 //! next, one row of listeners a turn. [`xdp`] and [`tc`] are the two ways to make the copies.
+//! TC also stands behind XDP, and does what [`review`] and [`health`] find that it cannot.
 //!
 //! For any target but BPF this crate is empty.
 #![cfg(target_arch = "bpf")]
@@ -10,9 +11,11 @@
 
 mod atomic;
 mod frame;
+mod health;
 mod ingress;
 mod maps;
 mod pump;
+mod review;
 mod tc;
 mod verifier;
 mod xdp;

@@ -7,15 +7,17 @@
 use core::mem::take;
 
 use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
-use floorcast_plan::headers::{FrameMut, Shape, Stencil};
+use floorcast_plan::headers::{Shape, Stencil};
+use floorcast_plan::health::Hook;
 use floorcast_plan::job::Job;
 use floorcast_plan::pump::{BATON_LIFETIME, Door, Lane, Token};
-use floorcast_plan::tables::{NONE, Tables};
-use floorcast_plan::{Counter, is_worth_retrying, rewrite, select};
+use floorcast_plan::tables::{Link, NONE, Row, SEATS, Tables};
+use floorcast_plan::{Counter, rewrite, select};
 
 use crate::atomic;
 use crate::frame::Packet;
-use crate::maps::{self, DOORS, LINKS, Plan, count};
+use crate::maps::{self, DOORS, LINKS, LaneState, Plan, Popped, count};
+use crate::review::review;
 use crate::verifier::opaque;
 
 /// The right to work on a lane.
@@ -24,7 +26,7 @@ pub struct Baton(Token);
 
 /// What a turn is to send.
 pub struct Turn {
-    pub lane: &'static mut Lane,
+    pub state: &'static mut LaneState,
     /// The link of the copies, which are the bits of `lane.offered`.
     pub link: u32,
 }
@@ -57,7 +59,8 @@ impl Baton {
         if token.baton == 0 {
             return Self::knock(token.lane);
         }
-        let now = now();
+        // A coarse clock must not leave the old baton valid: a frame and its clone may both have it.
+        let now = now().max(token.baton + 1);
         atomic::replace(&DOORS.get(token.lane)?.baton, token.baton, now)
             .then_some(Self(Token { baton: now, ..token }))
     }
@@ -72,14 +75,17 @@ impl Baton {
     pub fn turn(self, packet: &mut impl Packet) -> Option<Turn> {
         let Token { lane: index, baton: now } = self.0;
         // SAFETY: this is the baton, and a program takes one turn.
-        let lane = unsafe { maps::lane(index) }?;
-        lane.baton = now;
-        let again = review(lane, now);
-        if again == 0 && !advance(lane, index) {
-            return self.lay_down(DOORS.get(index)?).then_some(Turn { lane, link: 0 });
+        let state = unsafe { maps::lane(index) }?;
+        state.lane.baton = now;
+        let again = review(state, now);
+        let was_cramped = take(&mut state.is_cramped) != 0;
+        (state.was_tc, state.is_booked) = ((packet.hook() == Hook::Tc).into(), 0);
+        state.is_for_tc.set(0);
+        if again == 0 && !advance(&mut state.lane, index) {
+            return self.lay_down(DOORS.get(index)?).then_some(Turn { state, link: 0 });
         }
-        let link = prepare(lane, again, packet).unwrap_or(0);
-        Some(Turn { lane, link })
+        let link = prepare(state, again, was_cramped, packet).unwrap_or(0);
+        Some(Turn { state, link })
     }
 
     /// Returns `true` if a job slipped in meanwhile and the baton is ours again.
@@ -96,43 +102,6 @@ fn log_takeover(lane: u32) {
     aya_log_ebpf::warn!(&(), "lane {} stalled and is being restarted", lane);
 }
 
-/// Closes the books on the previous turn, and returns the seats to offer again.
-#[inline(always)]
-fn review(lane: &mut Lane, now: u64) -> u64 {
-    let (taken, refused, deferred) =
-        (take(&mut lane.taken), take(&mut lane.refused), take(&mut lane.deferred));
-    let lost = take(&mut lane.failed) + take(&mut lane.offered).count_ones();
-    let unconfirmed = take(&mut lane.unconfirmed);
-    count(lane.portion.job.envelope.channel().sent(), u64::from(taken) + unconfirmed);
-    if unconfirmed != 0 {
-        count(Counter::Unconfirmed, unconfirmed);
-    }
-    if lost != 0 {
-        count(Counter::Refused, lost.into());
-    }
-    let link = Plan.row(lane.portion.row as u32).and_then(|row| LINKS.get(row.link.get()));
-    let Some(link) = link else { return 0 };
-    let mut since = link.stalled_since.get();
-    if taken != 0 && since != 0 {
-        since = 0;
-        link.stalled_since.set(0);
-    }
-    if refused == 0 {
-        return deferred;
-    }
-    if since == 0 {
-        link.stalled_since.set(now);
-    } else if !is_worth_retrying(
-        now.saturating_sub(lane.portion.job.envelope.at),
-        now.saturating_sub(since),
-    ) {
-        count(Counter::Refused, refused.count_ones().into());
-        return 0;
-    }
-    count(Counter::Retried, refused.count_ones().into());
-    refused
-}
-
 /// Moves on to the job's next row, or to the next job. Returns `false` if there is neither.
 #[inline(always)]
 fn advance(lane: &mut Lane, index: u32) -> bool {
@@ -146,7 +115,13 @@ fn advance(lane: &mut Lane, index: u32) -> bool {
     }
     let Some(door) = DOORS.get(index) else { return false };
     atomic::swap(&door.knocked, 0);
-    let has_job = maps::pop(index, &mut portion.job);
+    let popped = maps::pop(index, &mut portion.job);
+    if popped == Popped::Busy {
+        // The baton then goes round once more.
+        atomic::swap(&door.knocked, 1);
+        return false;
+    }
+    let has_job = popped == Popped::Job;
     door.in_hand.set(if has_job { portion.job.envelope.at } else { 0 });
     if has_job {
         portion.row = select::first_row(&Plan, &portion.job.envelope).into();
@@ -156,11 +131,18 @@ fn advance(lane: &mut Lane, index: u32) -> bool {
 
 /// Picks the seats of this turn, which are those of `again` if it has any, and fills the frame.
 #[inline(always)]
-fn prepare(lane: &mut Lane, again: u64, packet: &mut impl Packet) -> Option<u32> {
-    let portion = &mut lane.portion;
+fn prepare(
+    state: &mut LaneState,
+    again: u64,
+    was_cramped: bool,
+    packet: &mut impl Packet,
+) -> Option<u32> {
+    let (hook, now) = (packet.hook(), state.lane.baton);
+    let portion = &mut state.lane.portion;
     let (index, envelope) = (portion.row as u32, &portion.job.envelope);
     let row = select::row(&Plan, index, envelope)?;
-    let link = LINKS.get(row.link.get())?;
+    let link_index = row.link.get();
+    let link = LINKS.get(link_index)?;
     let shape = Shape::of(row, link);
     let seats = select::seats(&Plan, index, row, envelope);
     let wanted = if again == 0 { u64::MAX } else { again };
@@ -168,46 +150,96 @@ fn prepare(lane: &mut Lane, again: u64, packet: &mut impl Packet) -> Option<u32>
     let on_wire = seats.on_wire & fitting;
 
     if seats.unreachable & wanted != 0 {
-        count(Counter::Unreachable, (seats.unreachable & wanted).count_ones().into());
+        count(hook, Counter::Unreachable, (seats.unreachable & wanted).count_ones().into());
     }
     portion.seats = (seats.by_socket | seats.on_wire) & wanted & !on_wire;
     if portion.seats != 0 {
         let counter =
             if maps::hand_over(portion) { Counter::HandedOver } else { Counter::DaemonBusy };
-        count(counter, portion.seats.count_ones().into());
+        count(hook, counter, portion.seats.count_ones().into());
     }
-    if on_wire != 0 {
-        let Job { envelope, payload } = &portion.job;
-        if packet.fill(shape.payload_offset() as u32, envelope.len as usize, payload) {
-            lane.offered = on_wire;
-            lane.stencil = Stencil::new(shape, link, envelope);
-        } else if again == 0 {
-            // A driver's buffer may have no room to grow; the frame that comes round has a page.
-            lane.deferred = on_wire;
-        } else {
-            lane.failed = on_wire.count_ones();
+    if on_wire == 0 {
+        return Some(link_index);
+    }
+
+    state.lane.deferred = on_wire;
+    // SAFETY: the review is over, and the reference ends here.
+    if unsafe { maps::ring(link_index) }?.is_paused(now) {
+        state.is_for_tc.set(1);
+        if hook == Hook::Xdp {
+            return Some(link_index);
         }
     }
-    Some(row.link.get())
+    let offered = if hook == Hook::Xdp { flushable(state, row, link)? } else { on_wire };
+    let lane = &mut state.lane;
+    let Job { envelope, payload } = &lane.portion.job;
+    if let Some(shape) = packet.declare(shape, link, envelope.tos)
+        && packet.fill(shape.payload_offset() as u32, envelope.len as usize, payload)
+    {
+        lane.offered = offered;
+        lane.stencil = Stencil::new(shape, link, envelope);
+    } else if was_cramped {
+        lane.failed = offered.count_ones();
+    } else {
+        // A driver's buffer may have no room to grow; the frame that comes round has a page.
+        state.is_cramped = 1;
+        return Some(link_index);
+    }
+    lane.deferred &= !offered;
+    Some(link_index)
+}
+
+/// Those of the deferred seats that XDP can copy to now and leave nothing waiting in a ring. `None`
+/// if there are none.
+///
+/// The kernel flushes only with a poll's last bulk, and not at all if every copy in that was
+/// dropped. So a turn ends with a copy that is certain to be sent.
+#[inline(always)]
+fn flushable(state: &mut LaneState, row: &Row, link: &Link) -> Option<u64> {
+    let lane = &mut state.lane;
+    let mut seats = lane.deferred;
+    if link.is_bond.get() != 0 {
+        // SAFETY: judging the packet is over, and the reference ends here.
+        seats = unsafe { maps::scratch() }?.quota.share(seats, lane.baton);
+        state.is_booked = 1;
+    }
+    let last = opaque(seats.checked_ilog2()? as usize) % SEATS;
+    let envelope = &lane.portion.job.envelope;
+    state.last = row.destinations[envelope.channel() as usize][last].get();
+    if state.last != NONE {
+        if rewrite::is_heard(&Plan, Plan.destination(state.last)?, envelope) {
+            return Some(seats);
+        }
+        count(Hook::Xdp, Counter::Overlap, 1);
+    }
+    lane.deferred &= !(1 << last);
+    None
 }
 
 /// Takes the next seat of the turn and addresses `frame` to it. `None` if there is no seat left, or
-/// it gets no copy after all. A frame that `is_fresh` still has the talker's own RTP header.
+/// it gets no copy after all.
 #[inline(always)]
-pub fn address(lane: &mut Lane, frame: &mut impl FrameMut, is_fresh: bool) -> Option<u32> {
+pub fn address(state: &mut LaneState, frame: &mut impl Packet) -> Option<u32> {
+    let (hook, lane) = (frame.hook(), &mut state.lane);
+    // TC writes every copy over the one before, but each of XDP's has the talker's RTP header.
+    let is_fresh = hook == Hook::Xdp;
     if lane.offered == 0 {
         return None;
     }
     let seat = opaque(lane.offered.trailing_zeros() as usize) as u32;
     lane.offered &= lane.offered - 1;
     let Job { envelope, payload } = &lane.portion.job;
-    let row = Plan.row(lane.portion.row as u32)?;
-    let to = select::destination(&Plan, row, envelope, seat)?;
+    let to = if hook == Hook::Xdp && lane.offered == 0 {
+        // Its leg may have left since, but the record rests before it is used again.
+        Plan.destination(state.last)?
+    } else {
+        select::destination(&Plan, Plan.row(lane.portion.row as u32)?, envelope, seat)?
+    };
     if is_fresh && to.rewrite.get() == 0 && !lane.stencil.is_tunnel() {
         return lane.stencil.write(frame, to, None).map(|()| seat);
     }
     let Some(head) = rewrite::head(&Plan, to, envelope, *payload.first_chunk()?) else {
-        count(Counter::Overlap, 1);
+        count(hook, Counter::Overlap, 1);
         return None;
     };
     if lane.stencil.is_tunnel() {

@@ -3,20 +3,27 @@
 //! The pump's frame crosses its veth pair twice a turn: out to [`tc_bounce`], and back through
 //! [`tc_land`] to [`tc_pump`]. Passing through XDP makes it a new socket buffer, so no checksum
 //! state, VLAN tag or owner of the packet that it began as is handed on to the copies.
+//! Behind XDP, `xdp_pump` is at the far end, and bounces the frame only for the turns that are TC's.
 
 use core::ffi::c_void;
 
-use aya_ebpf::bindings::xdp_action::{XDP_PASS, XDP_TX};
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
 use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC};
 use aya_ebpf::helpers::generated::{bpf_clone_redirect, bpf_loop, bpf_redirect};
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use floorcast_plan::pump::Lane;
+use floorcast_plan::headers::FrameMut;
+use floorcast_plan::parse::Frame;
+use floorcast_plan::pump::{TOKEN_LEN, Token};
 
-use crate::frame::{Packet, Skb};
+use crate::frame::{Packet, Skb, Xdp};
 use crate::ingress::{self, Outcome};
-use crate::maps::{LINKS, PUMP_IFINDEX};
-use crate::pump::{self, Baton};
+use crate::maps::{LINKS, LaneState, PUMP_IFINDEX};
+use crate::pump::{self, Baton, Turn};
+
+/// Where a frame's EtherType is.
+const ETHER_TYPE: usize = 12;
+const IPV4: [u8; 2] = [0x08, 0x00];
 
 /// On each served interface.
 #[classifier]
@@ -39,10 +46,23 @@ fn tc_bounce(_: XdpContext) -> u32 {
     XDP_TX
 }
 
-/// A veth takes XDP frames only while it has a program.
+/// Has the frame land as IPv4, since its clones keep the protocol that it is given here. The
+/// token's own type moves to where the IP version would be, so nothing takes it for a packet.
 #[xdp]
-fn tc_land(_: XdpContext) -> u32 {
+fn tc_land(context: XdpContext) -> u32 {
+    let mut packet = Xdp(context);
+    let Some(types) = packet.bytes::<4>(ETHER_TYPE) else { return XDP_DROP };
+    *types = [IPV4[0], IPV4[1], types[0], types[1]];
     XDP_PASS
+}
+
+#[inline(always)]
+fn landed_token(packet: &Skb) -> Option<Token> {
+    let [start @ .., _, _, high, low]: [u8; TOKEN_LEN + 2] = packet.read(0)?;
+    let mut token = [0; TOKEN_LEN];
+    token[..ETHER_TYPE].copy_from_slice(&start);
+    token[ETHER_TYPE..].copy_from_slice(&[high, low]);
+    Token::decode(&token)
 }
 
 /// On the near end of the pump's veth pair.
@@ -53,19 +73,18 @@ fn tc_pump(context: TcContext) -> i32 {
 
 struct Cloning {
     packet: Skb,
-    lane: &'static mut Lane,
+    state: &'static mut LaneState,
     ifindex: u32,
 }
 
 #[inline(always)]
 fn take_turn(mut packet: Skb) -> Option<i32> {
-    let baton = Baton::resume(packet.token()?)?;
-    let turn = baton.turn(&mut packet)?;
+    let baton = Baton::resume(landed_token(&packet)?)?;
+    let Turn { state, link } = baton.turn(&mut packet)?;
     // SAFETY: the kernel passed this context. One transmit queue a lane keeps a call in order.
     unsafe { (*packet.raw()).queue_mapping = baton.token().lane + 1 };
-    let copies = turn.lane.offered.count_ones();
-    let mut cloning =
-        Cloning { packet, lane: turn.lane, ifindex: LINKS.get(turn.link)?.ifindex.get() };
+    let copies = state.lane.offered.count_ones();
+    let mut cloning = Cloning { packet, state, ifindex: LINKS.get(link)?.ifindex.get() };
     // SAFETY: the callback has the signature that the helper calls, and is given a `Cloning`.
     unsafe { bpf_loop(copies, clone_one as *mut c_void, (&raw mut cloning).cast(), 0) };
     send_round(&mut cloning.packet, baton)
@@ -80,14 +99,16 @@ extern "C" fn clone_one(_: u64, cloning: &mut Cloning) -> i64 {
     const ENOBUFS: i64 = 105;
     const ENOMEM: i64 = 12;
 
-    let Cloning { packet, lane, ifindex } = cloning;
-    let unsent = lane.offered;
-    if pump::address(lane, packet, false).is_none() {
+    let Cloning { packet, state, ifindex } = cloning;
+    let unsent = state.lane.offered;
+    if pump::address(state, packet).is_none() {
         return 0;
     }
     // SAFETY: the kernel passed this context, and no reference into the packet is alive.
     let status = unsafe { bpf_clone_redirect(packet.raw(), *ifindex, 0) };
+    let lane = &mut state.lane;
     if FULL.contains(&status) {
+        state.is_for_tc.set(1);
         (lane.refused, lane.offered) = (unsent, 0);
         return 1;
     }

@@ -4,18 +4,19 @@
 //! that names the pump's veth once and the link once for each seat. [`xdp_copy`] runs on each of
 //! the latter, just before the driver is called, and [`xdp_sent`] just after.
 //!
-//! A kernel may skip a tracing program, so no copy depends on [`xdp_sent`] having run.
+//! No copy depends on [`xdp_sent`] having run. What XDP cannot send, the next turn sends with TC.
 
 use aya_ebpf::bindings::BPF_F_BROADCAST;
-use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
 use aya_ebpf::macros::{raw_tracepoint, xdp};
 use aya_ebpf::programs::{RawTracePointContext, XdpContext};
-use floorcast_plan::pump::{IDLE_FAN, fan_index};
+use floorcast_plan::bulk::BULK;
+use floorcast_plan::pump::{CLONING_FAN, IDLE_FAN, fan_index};
 
 use crate::frame::{Packet, Xdp};
 use crate::ingress::{self, Outcome};
-use crate::maps::{self, Addressed, BULK, FANS};
-use crate::pump::{self, Baton};
+use crate::maps::{self, Addressed, FANS, Scratch};
+use crate::pump::{self, Baton, Turn};
 use crate::verifier::opaque;
 
 /// On each served interface. If the lane is idle, the packet itself takes the first turn.
@@ -35,28 +36,33 @@ fn xdp_ingress(context: XdpContext) -> u32 {
 #[xdp]
 fn xdp_pump(context: XdpContext) -> u32 {
     let mut packet = Xdp(context);
-    packet
-        .token()
-        .and_then(Baton::resume)
-        .and_then(|baton| broadcast(&mut packet, baton))
-        .unwrap_or(XDP_DROP)
+    let Some(token) = packet.token() else { return XDP_DROP };
+    if maps::is_for_tc(token.lane) {
+        return XDP_TX;
+    }
+    Baton::resume(token).and_then(|baton| broadcast(&mut packet, baton)).unwrap_or(XDP_DROP)
 }
 
-/// The last entry of a map gets the original frame. A turn that is deferred for want of room
-/// therefore makes one spare copy, so that the frame that comes round is a clone, with a whole page.
 #[inline(always)]
 fn broadcast(packet: &mut Xdp, baton: Baton) -> Option<u32> {
     // SAFETY: judging the packet is over. No driver is being called, so a bulk here went unanswered.
     unsafe { maps::scratch() }?.bulk.len = 0;
-    let turn = baton.turn(packet)?;
+    let Turn { state, link } = baton.turn(packet)?;
     packet.stamp(baton.token())?;
-    let is_idle = turn.lane.offered | turn.lane.deferred == 0;
-    let fan = FANS.get(if is_idle {
-        IDLE_FAN
+    let lane = &state.lane;
+    let fan = if lane.offered != 0 {
+        if state.is_booked != 0 {
+            // SAFETY: the turn has done with it.
+            unsafe { maps::scratch() }?.quota.book(lane.offered, lane.baton);
+        }
+        fan_index(link, lane.offered.count_ones())
+    } else if state.is_cramped != 0 {
+        // A clone has a whole page. The frame itself comes round after it, with a stale baton.
+        CLONING_FAN
     } else {
-        fan_index(turn.link, turn.lane.offered.count_ones())
-    })?;
-    fan.redirect(0, BPF_F_BROADCAST.into()).ok()
+        IDLE_FAN
+    };
+    FANS.get(fan)?.redirect(0, BPF_F_BROADCAST.into()).ok()
 }
 
 /// On each copy. All copies of a turn pass here before the frame that comes round is received.
@@ -70,15 +76,18 @@ fn address(packet: &mut Xdp) -> Option<()> {
     let token = packet.token()?;
     // SAFETY: the frame is a copy of the one that holds the baton, on the same CPU. If that was
     // given up for lost meanwhile, only the baton is read.
-    let lane = unsafe { maps::lane(token.lane) }.filter(|lane| lane.baton == token.baton)?;
-    let seat = pump::address(lane, packet, true)?;
+    let state = unsafe { maps::lane(token.lane) }.filter(|own| own.lane.baton == token.baton)?;
+    let seat = pump::address(state, packet)?;
     // SAFETY: this is the program's only use of it.
-    let bulk = &mut unsafe { maps::scratch() }?.bulk;
+    let Scratch { bulk, quota, .. } = unsafe { maps::scratch() }?;
+    if state.is_booked != 0 {
+        quota.renew();
+    }
     // A bulk that is still full went unanswered, and this copy begins the next.
     let place = opaque(bulk.len as usize) % BULK;
     bulk.copies[place] = Addressed { baton: token.baton, lane: token.lane, seat };
     bulk.len = place as u64 + 1;
-    lane.unconfirmed += 1;
+    state.lane.unconfirmed += 1;
     Some(())
 }
 
@@ -93,15 +102,17 @@ fn xdp_sent(context: RawTracePointContext) -> i32 {
     for (place, copy) in (0..len).zip(&bulk.copies[..BULK]) {
         // SAFETY: the turn that made this copy is in progress, on this CPU. If it is over, and this
         // is the answer to somebody else's frames, only the baton is read.
-        let lane = unsafe { maps::lane(copy.lane) }.filter(|lane| lane.baton == copy.baton);
-        let Some(lane) = lane else { continue };
+        let state = unsafe { maps::lane(copy.lane) }.filter(|own| own.lane.baton == copy.baton);
+        let Some(state) = state else { continue };
+        let lane = &mut state.lane;
         lane.unconfirmed = lane.unconfirmed.saturating_sub(1);
         if place < taken as u64 {
             lane.taken += 1;
         } else if error == 0 {
             lane.refused |= 1 << (copy.seat % 64);
         } else {
-            lane.failed += 1;
+            state.rejected |= 1 << (copy.seat % 64);
+            state.error = error.unsigned_abs();
         }
     }
     0

@@ -64,6 +64,7 @@ pub fn assemble(
         || format!("{} cannot be used", store.as_deref().unwrap_or("the store".as_ref()).display());
     let (mut board, clock) = (open_board(&media)?, clock());
     board.plane().protection().load(&records).with_context(damaged)?;
+    board.plane().set_vlan_priority(config.vlan_priority);
     board.plane().limit_mixes(config.max_mixes);
     let peers = config.trunk_peers.clone();
     board.restrict_trunks(move |ip| peers.is_empty() || peers.iter().any(|own| own.contains(ip)));

@@ -15,6 +15,7 @@ mod conformance;
 mod console;
 mod decode;
 mod differential;
+mod fallback;
 mod mbms;
 mod monitoring;
 mod openapi;
@@ -228,6 +229,7 @@ fn main() -> ExitCode {
         console::register,
         decode::register,
         differential::register,
+        fallback::register,
         sip::register,
         mbms::register,
         protection::register,

@@ -36,7 +36,7 @@ fn scrape(gateway: &Gateway) -> Result<String> {
     Ok(gateway.get("/metrics")?.as_str().context("not text")?.into())
 }
 
-fn shows(gateway: &Gateway, samples: &[&str]) -> Outcome {
+pub fn shows(gateway: &Gateway, samples: &[&str]) -> Outcome {
     samples.iter().try_for_each(|sample| {
         let line = format!("\nfloorcast_{sample}\n");
         let found = eventually(sample, || Ok(scrape(gateway)?.find(&line).map(drop)));

@@ -155,12 +155,16 @@ fn the_doctor_says_what_to_change() -> Outcome {
         "ok     kernel: Linux",
         "ok     capabilities",
         "ok     gw0 rings",
-        "advice gw0 MTU: at 9000",
+        "accepts the programs",
         "there is no default route",
     ] {
         assert!(passes && report.contains(line), "{report}");
     }
-    if !report.contains("before Linux 6.3") {
+    // A kernel whose drivers announce their features also has multi-buffer XDP on a veth.
+    if report.contains("drivers do not say") {
+        assert!(report.contains("advice gw0 MTU: at 9000"), "{report}");
+    } else {
+        assert!(report.contains("ok     gw0 MTU: 9000"), "{report}");
         let (passes, report) = doctor("--dataplane xdp")?;
         assert!(
             !passes && report.contains("FAULT  gw0 driver mode") && report.contains("gro on"),
@@ -176,6 +180,11 @@ fn the_doctor_says_what_to_change() -> Outcome {
             && !report.contains("advice gw0")
             && report.contains("default route is via 198.18.0.2"),
         "{report}"
+    );
+    let disguised = network.gateway.run(&format!("setarch --uname-2.6 {BINARY} doctor {SERVE}"))?;
+    assert!(
+        disguised.contains("ok     kernel"),
+        "the version number is not what counts: {disguised}"
     );
     network.clients.run("ip link set cl0 down")?;
     assert!(doctor("")?.1.contains("FAULT  gw0: no carrier"));

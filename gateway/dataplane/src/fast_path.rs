@@ -11,7 +11,7 @@ use floorcast_plan::tables::Source;
 use crate::admission::Letter;
 use crate::kernel::Succession;
 use crate::plan::Memory;
-use crate::{Counts, Kind, Unavailable};
+use crate::{Counts, Kind, Side, Unavailable};
 
 /// A fast path, as the arbiter's thread drives it. Dropping it stops it.
 pub trait FastPath: Debug + Send {
@@ -28,6 +28,16 @@ pub trait FastPath: Debug + Send {
     fn submit(&mut self, envelope: &Envelope, payload: &[u8]) -> bool;
 
     fn counts(&self) -> Counts;
+
+    /// What another fast path has done in its place, if anything.
+    fn standby(&self) -> Option<Side> {
+        None
+    }
+
+    /// Why it has stopped for good, and left everything to the sockets.
+    fn loss(&self) -> Option<&Unavailable> {
+        None
+    }
 
     /// Begins to take packets, now that the plan is written, and with a succession, for good.
     /// Returns the indexes of the interfaces on which it runs XDP.

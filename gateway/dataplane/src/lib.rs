@@ -23,6 +23,7 @@ mod settings;
 mod socket;
 mod tap;
 mod vetting;
+mod watch;
 
 pub use floorcast_plan::Counter;
 pub use kernel::detach;

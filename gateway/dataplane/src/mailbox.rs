@@ -27,6 +27,12 @@ impl<T> Post<T> {
     pub fn send(&self, item: T) -> bool {
         self.0.try_send(item).is_ok() && self.1.write(1).is_ok()
     }
+
+    /// Wakes the reader, with nothing to read.
+    pub fn ring(&self) {
+        // This fails only if it has been rung too often to count.
+        _ = self.1.write(1);
+    }
 }
 
 impl<T> Mailbox<T> {

@@ -45,7 +45,7 @@ counters! {
         Unconfirmed "unconfirmed",
         /// Packets that found their lane full, and were left to the daemon's sockets whole.
         Spilled "spilled",
-        /// Copies that the kernel left to the daemon's sockets.
+        /// Copies that a fast path left to the daemon's sockets, or XDP to TC after it had failed.
         HandedOver "handed_over",
         /// Copies left with the host's stack while it resolves the next hop. They may never leave.
         Unresolved "unresolved",

@@ -82,13 +82,12 @@ impl Stencil {
     /// That of a packet's copies in one shape, on one link.
     #[inline(always)]
     pub fn new(shape: Shape, link: &Link, envelope: &Envelope) -> Self {
-        let (ttl, tos) = (link.ttl.get(), u32::from(envelope.tos));
+        let ttl = link.ttl.get();
         let len = (envelope.len as u16).wrapping_add(shape.inner_len.into());
         let sum = if shape.inner_len == 0 { envelope.sum } else { 0 };
         Self {
             mac: link.mac.get(),
-            // The priority code point is the class selector of the DSCP.
-            tag: if shape.vlan == 0 { 0 } else { (tos >> 5) << 13 | u32::from(shape.vlan) },
+            tag: if shape.vlan == 0 { 0 } else { link.tag(shape.vlan, envelope.tos).into() },
             inner_len: shape.inner_len.into(),
             outer: Layer::around(shape.ipv6, ttl, envelope, len, sum),
             inner: Layer::new(usize::from(shape.inner_len) == headers_len(true), ttl, envelope),

@@ -8,10 +8,12 @@
 #![deny(unsafe_code)]
 
 pub mod admit;
+pub mod bulk;
 mod cell;
 pub mod checksum;
 mod counter;
 pub mod headers;
+pub mod health;
 pub mod job;
 pub mod layer;
 pub mod mix;

@@ -11,6 +11,8 @@ use crate::{Long, MILLISECOND, at, put};
 pub const MAX_LANES: usize = 16;
 /// The index of the broadcast map that makes no copies.
 pub const IDLE_FAN: u32 = (MAX_LINKS * SEATS) as u32;
+/// That of the one that makes none either, and sends a clone round before the frame itself.
+pub const CLONING_FAN: u32 = IDLE_FAN + 1;
 /// The MTU of the pump's veth pair: room for the largest payload behind the longest headers.
 pub const PUMP_MTU: u32 = 1600;
 /// How many packets wait in one lane.
@@ -47,13 +49,13 @@ pub struct Lane {
     pub offered: u64,
     /// The seats of this turn whose copies must be made again.
     pub refused: u64,
-    /// The seats of this turn that must wait for a larger frame.
+    /// The seats that are left for a later turn.
     pub deferred: u64,
     /// How many copies of this turn XDP has given the driver, with no answer heard.
     pub unconfirmed: u64,
     /// How many copies of this turn the driver took.
     pub taken: u32,
-    /// How many it refused with an error, which asking again would not change.
+    /// How many are lost, and cannot be made again.
     pub failed: u32,
     /// The headers of this turn.
     pub stencil: Stencil,

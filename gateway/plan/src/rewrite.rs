@@ -116,6 +116,13 @@ pub fn head(
     Some(Head { bytes, sum_change })
 }
 
+/// Whether [`head`] will give a listener the packet.
+#[inline(always)]
+pub fn is_heard(tables: &impl Tables, to: &Destination, envelope: &Envelope) -> bool {
+    !Rewrite(to.rewrite.get()).is_continuous()
+        || tables.leg(to.leg.get()).is_none_or(|leg| claim(tables, &leg.stream, envelope).is_some())
+}
+
 /// Gives the stream to the packet's talker, unless it carries another who still has the floor. The
 /// overriding talker of a dual floor takes it all the same, and so does a mix.
 #[inline(always)]

@@ -5,6 +5,7 @@ use core::net::{IpAddr, Ipv6Addr};
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::health::Health;
 use crate::notice::Readers;
 use crate::{Counter, Long, Word};
 
@@ -158,7 +159,7 @@ impl Port {
 pub struct Link {
     /// Its MAC address, in the first six bytes in memory.
     pub mac: Long,
-    /// Since when its driver has taken nothing; 0 while it takes copies.
+    /// Unused: each CPU has a [`Stall`](crate::health::Stall) of its own.
     pub stalled_since: Long,
     /// The index of the device that carries its frames.
     pub ifindex: Word,
@@ -170,6 +171,21 @@ pub struct Link {
     pub ttl: Word,
     /// Unless it is 0, what arrives is left to an earlier daemon's programs, or to the host.
     pub dormant: Long,
+    /// Unless it is 0, its device spreads frames over several rings, as a bond does.
+    pub is_bond: Word,
+    /// One more than the 802.1p priority of its tagged frames; 0 takes that from the DSCP.
+    pub priority: Word,
+    /// Whether the kernel programs work on it.
+    pub health: Health,
+}
+
+impl Link {
+    /// The control word of the 802.1Q tag for VLAN `id`, on a packet of this IP traffic class.
+    #[inline(always)]
+    pub fn tag(&self, id: u16, tos: u8) -> u16 {
+        let class_selector = u32::from(tos >> 5);
+        (self.priority.get().checked_sub(1).unwrap_or(class_selector) << 13) as u16 | id
+    }
 }
 
 /// A call.

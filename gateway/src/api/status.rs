@@ -19,10 +19,12 @@ use crate::node::Node;
 #[derive(Debug, Serialize, JsonSchema)]
 pub struct Status {
     version: &'static str,
-    /// `xdp`, `tc`, `dpdk` or `socket`.
+    /// What carries the voice now: `xdp`, `tc`, `dpdk` or `socket`.
     dataplane: String,
     /// Why it is that one.
     reason: String,
+    /// The plane that was chosen at the start is failing, and this one does its work.
+    degraded: bool,
     media_addresses: Vec<MediaAddress>,
     calls: usize,
     legs: usize,
@@ -36,7 +38,7 @@ pub struct Status {
     /// Voice would outlive the daemon.
     pinned: bool,
     draining: bool,
-    /// The counters of the fast path, if there is one, and of the sockets.
+    /// The counters of each fast path that has run, and of the sockets.
     paths: BTreeMap<String, Counters>,
 }
 
@@ -113,6 +115,7 @@ fn describe(node: &mut Node) -> Status {
         version: env!("CARGO_PKG_VERSION"),
         dataplane: plane.kind().to_string(),
         reason: plane.reason().into(),
+        degraded: plane.is_degraded(),
         media_addresses: addresses.collect(),
         calls,
         legs,
@@ -122,7 +125,7 @@ fn describe(node: &mut Node) -> Status {
         mbms,
         store,
         protection,
-        pinned: plane.is_pinned(),
+        pinned: plane.is_voice_pinned(),
         draining,
         paths: paths.collect(),
     }

@@ -73,7 +73,7 @@ struct Options {
     /// The UDP ports to use. [default: 16384-32767]
     #[arg(long, value_name = "FIRST-LAST")]
     media_ports: Option<PortRange>,
-    /// auto, xdp, tc, socket or dpdk. Only auto falls back. [default: auto]
+    /// auto, xdp, tc, socket or dpdk. A named one must work at the start. [default: auto]
     #[arg(long, value_name = "KIND")]
     dataplane: Option<Choice>,
     /// For dpdk: the EAL's arguments, with a port for each interface, in their order.
@@ -97,6 +97,9 @@ struct Options {
     /// The TTL or hop limit of packets sent. [default: 64]
     #[arg(long, value_name = "N")]
     ttl: Option<Bounded<1, 255>>,
+    /// The 802.1p priority of tagged frames, 0 to 7. [default: the first three bits of the DSCP]
+    #[arg(long, value_name = "N")]
+    vlan_priority: Option<Bounded<0, 7>>,
     /// The most calls at once. [default: 10000]
     #[arg(long, value_name = "N")]
     max_calls: Option<Bounded<1, 1_000_000>>,
@@ -160,6 +163,7 @@ pub struct Config {
     pub trunk_peers: Vec<Prefix>,
     pub mbms: Mbms,
     pub btrunc: Btrunc,
+    pub vlan_priority: Option<u8>,
     pub max_mixes: usize,
     pub recording: Recording,
     pub declared: Declared,
@@ -247,6 +251,7 @@ impl Config {
             trunk_peers: first_filled([flags.trunk_peer, file.trunk_peer]),
             mbms,
             btrunc: Btrunc::merge(btrunc, btrunc_in_file),
+            vlan_priority: flags.vlan_priority.or(file.vlan_priority).map(|own| own.get() as u8),
             max_mixes: flags.max_mixes.or(file.max_mixes).map_or(32, Bounded::get) as usize,
             recording,
             declared,

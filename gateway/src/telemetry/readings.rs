@@ -10,6 +10,7 @@ use metrics::{counter, describe_counter, describe_gauge, gauge};
 use super::MALFORMED;
 use crate::node::Node;
 
+const FALLBACKS: &str = "floorcast_dataplane_fallbacks_total";
 const DROPPED: &str = "floorcast_dropped_total";
 
 /// Name, label, counters and help of each family that the data planes count.
@@ -43,6 +44,8 @@ pub struct Readings {
     /// Filled in afterwards, a few calls at a time.
     pub trunks: Vec<TrunkState>,
     plane: (Kind, String),
+    is_degraded: bool,
+    fallbacks: u64,
     sides: Vec<Side>,
     tables: Vec<(&'static str, (usize, usize))>,
     calls: usize,
@@ -63,13 +66,15 @@ impl Readings {
         Self {
             trunks: Vec::new(),
             plane: (node.board().plane().kind(), node.board().plane().reason().into()),
+            is_degraded: node.board().plane().is_degraded(),
+            fallbacks: node.board().plane().fallbacks(),
             sides: node.board().plane().counts(),
             tables: node.board().plane().occupancy().collect(),
             calls: node.board().call_count(),
             legs: node.board().leg_count(),
             limits: node.board().limits(),
             sessions: node.exchange.session_count(),
-            is_pinned: node.board().plane().is_pinned(),
+            is_pinned: node.board().plane().is_voice_pinned(),
             is_draining: node.exchange.is_draining(),
             is_store_failing: node.journal.as_ref().map(|own| own.failure().is_some()),
             is_mirror_failing: node.post.as_ref().map(|own| own.mirror.failure().is_some()),
@@ -85,6 +90,9 @@ impl Readings {
         crate::protection::show(self.protection);
         let (kind, reason) = self.plane;
         show!("floorcast_dataplane_info", "dataplane" => kind.to_string(), "reason" => reason; 1, "The data plane in use, and why.");
+        show!("floorcast_dataplane_degraded"; self.is_degraded, "1 while the chosen data plane fails, and a slower one does its work.");
+        describe_counter!(FALLBACKS, "Times that a data plane failed, and a slower one took over.");
+        counter!(FALLBACKS).absolute(self.fallbacks);
         show!("floorcast_calls"; self.calls, "Calls.");
         show!("floorcast_legs"; self.legs, "Legs, in all calls.");
         show!("floorcast_max_calls"; self.limits.max_calls, "The limit on calls.");

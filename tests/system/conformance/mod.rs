@@ -8,6 +8,7 @@ mod floor;
 mod keys;
 mod latching;
 mod packets;
+mod queueing;
 mod rewriting;
 mod routing;
 mod vlan;
@@ -24,6 +25,7 @@ pub fn register(suite: &mut crate::Suite) {
         keys::register,
         latching::register,
         packets::register,
+        queueing::register,
         rewriting::register,
         routing::register,
         vlan::register,

@@ -56,7 +56,13 @@ fn a_tag_is_accepted_only_if_it_is_the_links_own(plane: Plane) -> Outcome {
 
 /// For kernels without VLAN devices: the test writes the id where the daemon would have.
 fn the_programs_read_and_write_the_links_tag(plane: Plane) -> Outcome {
-    let bed = Bed::new(plane)?;
+    [("", 5), ("--vlan-priority 0", 0), ("--vlan-priority 7", 7)]
+        .into_iter()
+        .try_for_each(|(flags, priority)| copies_are_tagged(plane, flags, priority))
+}
+
+fn copies_are_tagged(plane: Plane, flags: &str, priority: u8) -> Outcome {
+    let bed = Bed::on(Network::new()?, plane, flags)?;
     let (alice, _bob) = bed.alice_talks_to_bob()?;
     let _six = bed.join_at(Network::CLIENT6, "c", "six", json!({}))?;
     let mut links: Array<_, [u8; size_of::<Link>()]> =
@@ -71,6 +77,6 @@ fn the_programs_read_and_write_the_links_tag(plane: Plane) -> Outcome {
     let fields = ["vlan.id", "vlan.priority", "ip.version", "udp.checksum.status", "rtp.seq"];
     let mut copies = tshark::dissect(&tap, "rtp && eth.src == 02:00:00:00:00:01", &fields)?;
     copies.sort();
-    assert_eq!(copies, ["100|5|4|1|7", "100|5|6|1|7"]);
+    assert_eq!(copies, [4, 6].map(|version| format!("100|{priority}|{version}|1|7")));
     Ok(())
 }

@@ -3,6 +3,7 @@
 use anyhow::Context;
 use aya::maps::{Map, PerCpuArray};
 use floorcast_plan::Counter;
+use floorcast_plan::health::Hook;
 use floorcast_rig::eventually;
 use nix::sys::signal::SIGKILL;
 
@@ -12,11 +13,11 @@ use crate::{Outcome, tests};
 
 tests! {
     on XDP {
-        copies_that_the_kernel_does_not_report_leave_once_and_are_counted,
+        unreported_copies_leave_once_and_tc_takes_over,
     }
 }
 
-fn copies_that_the_kernel_does_not_report_leave_once_and_are_counted(plane: Plane) -> Outcome {
+fn unreported_copies_leave_once_and_tc_takes_over(plane: Plane) -> Outcome {
     let mut site = Site::new(plane)?;
     // Two whole bulks, and part of a third.
     let listeners = site.crowd(40)?;
@@ -34,11 +35,14 @@ fn copies_that_the_kernel_does_not_report_leave_once_and_are_counted(plane: Plan
     for generation in old.with_file_name("").read_dir()? {
         _ = std::fs::remove_file(generation?.path().join("link-sent"));
     }
-    eventually("copies go unconfirmed", || {
+    let count = |hook: Hook, counter: Counter| {
+        let of_cpus = counters.get(&(hook as u32), 0)?;
+        anyhow::Ok(of_cpus.iter().map(|own| own[counter as usize]).sum::<u64>())
+    };
+    eventually("TC makes the copies", || {
         relay(&talker, &listeners, &burst(1, 0..5))?;
-        let of_cpus = counters.get(&0, 0)?;
-        let unconfirmed: u64 = of_cpus.iter().map(|own| own[Counter::Unconfirmed as usize]).sum();
-        Ok((unconfirmed >= 1000).then_some(()))
+        Ok((count(Hook::Tc, Counter::VoiceOut)? >= 1000).then_some(()))
     })?;
+    assert!(count(Hook::Xdp, Counter::Unconfirmed)? >= 400);
     silent(&listeners)
 }

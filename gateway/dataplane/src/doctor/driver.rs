@@ -1,5 +1,6 @@
 //! What a driver says about itself.
 
+use std::ffi::CStr;
 use std::os::fd::AsRawFd;
 
 use netlink_packet_core::{DefaultNla, Emitable, NLM_F_REQUEST, NlasIterator};
@@ -13,6 +14,8 @@ pub struct XdpFeatures {
     pub redirects: bool,
     /// It can be redirected to.
     pub transmits: bool,
+    /// Its XDP takes frames that span several buffers.
+    pub is_multi_buffer: bool,
 }
 
 /// Asks the `netdev` generic netlink family, which Linux has from 6.3.
@@ -22,6 +25,7 @@ pub fn xdp_features(ifindex: u32) -> Option<XdpFeatures> {
     const DEV_XDP_FEATURES: u16 = 3;
     const ACT_REDIRECT: u64 = 2;
     const ACT_NDO_XMIT: u64 = 4;
+    const ACT_RX_SG: u64 = 32;
 
     let socket = Socket::new(NETLINK_GENERIC).ok()?;
     let name = DefaultNla::new(libc::CTRL_ATTR_FAMILY_NAME as u16, b"netdev\0".to_vec());
@@ -40,7 +44,11 @@ pub fn xdp_features(ifindex: u32) -> Option<XdpFeatures> {
         &device,
         DEV_XDP_FEATURES,
     )?);
-    Some(XdpFeatures { redirects: bits & ACT_REDIRECT != 0, transmits: bits & ACT_NDO_XMIT != 0 })
+    Some(XdpFeatures {
+        redirects: bits & ACT_REDIRECT != 0,
+        transmits: bits & ACT_NDO_XMIT != 0,
+        is_multi_buffer: bits & ACT_RX_SG != 0,
+    })
 }
 
 /// Sends a generic netlink command with one attribute, and returns one attribute of the answer.
@@ -73,12 +81,26 @@ fn ask<const N: usize>(
 pub fn transmit_ring(device: &Interface) -> Option<(u32, u32)> {
     const GET_RING_PARAMETERS: u32 = 0x10;
     // `struct ethtool_ringparam`: the command, four maxima and four sizes, transmit last in each.
-    let mut parameters = [GET_RING_PARAMETERS, 0, 0, 0, 0, 0, 0, 0, 0];
+    ethtool(device, GET_RING_PARAMETERS).map(|parameters| (parameters[8], parameters[4]))
+}
+
+pub fn name(device: &Interface) -> Option<String> {
+    const GET_DRIVER_INFO: u32 = 0x03;
+    // `struct ethtool_drvinfo`: the command, and then the name in 32 bytes.
+    let info = ethtool(device, GET_DRIVER_INFO)?;
+    let name = CStr::from_bytes_until_nul(bytemuck::cast_slice(&info[1..9])).ok()?;
+    Some(name.to_string_lossy().into())
+}
+
+/// Gives one of the two commands above, and returns its structure.
+fn ethtool(device: &Interface, command: u32) -> Option<[u32; 64]> {
+    let mut structure = [0; 64];
+    structure[0] = command;
     let mut request = device.request();
-    request.ifr_ifru.ifru_data = parameters.as_mut_ptr().cast();
+    request.ifr_ifru.ifru_data = structure.as_mut_ptr().cast();
     let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None).ok()?;
-    // SAFETY: for this command the kernel writes one `ethtool_ringparam`, which `parameters` is.
+    // SAFETY: for those commands the kernel writes 36 and 196 bytes, and `structure` has 256.
     let status =
         unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) };
-    (status == 0).then_some((parameters[8], parameters[4]))
+    (status == 0).then_some(structure)
 }

@@ -1,22 +1,20 @@
-//! `floorcast doctor`: what about this host would slow or stop the gateway. It only reads; nothing
-//! is attached or sent.
+//! `floorcast doctor`: what about this host would slow or stop the gateway. Nothing is attached or
+//! sent.
 
 mod driver;
+mod mtu;
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use aya::util::KernelVersion;
-
+use self::mtu::Xdp;
 use crate::addresses::Addresses;
-use crate::kernel::{Shelf, needs};
+use crate::kernel::{Shelf, needs, trial};
 use crate::net::interface::Interface;
 use crate::net::netlink::Netlink;
 use crate::net::route::Route;
 use crate::{Choice, Doing, Kind, Settings, Unavailable};
 
-/// The largest MTU at which a frame and XDP's own room fit one page.
-const ONE_PAGE_MTU: u32 = 3498;
 const LEAST_RING: u32 = 1024;
 const SOCKET_BUFFER: u64 = 4 << 20;
 /// Documentation addresses (RFC 5737, RFC 3849), which only a default route covers.
@@ -105,17 +103,16 @@ impl Examination {
 
     fn kernel(&mut self) {
         let both = [Kind::Xdp, Kind::Tc];
-        let version =
-            KernelVersion::current().doing("tell the kernel's version").and_then(|version| {
-                (version >= KernelVersion::new(6, 1, 0))
-                    .then(|| format!("Linux {version}"))
-                    .ok_or_else(|| {
-                        Unavailable(format!(
-                            "Linux {version} is too old for xdp and tc; upgrade to 6.1 or later"
-                        ))
-                    })
-            });
-        self.require(&both, "kernel", version);
+        let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+        let linux = format!("Linux {}", release.trim());
+        if needs::programs().and_then(|()| needs::capabilities()).is_ok() {
+            let outcome = trial::load_all().map(|()| format!("{linux} accepts the programs"));
+            self.require(&both, "kernel", outcome);
+        } else {
+            let text =
+                format!("{linux} was not tried, for want of the programs or the capabilities");
+            self.note(Grade::Advice, "kernel", text);
+        }
         self.require(
             &both,
             "programs",
@@ -171,19 +168,15 @@ impl Examination {
             }
             None => self.note(Grade::Fine, &rings, "the driver has no ring size to set"),
         }
-        let (grade, text) = match link.mtu {
-            mtu @ ..1280 => (
-                Grade::Advice,
-                format!("{mtu} is below IPv6's least; run `ip link set {name} mtu 1500`"),
-            ),
-            mtu @ ..=ONE_PAGE_MTU => (Grade::Fine, mtu.to_string()),
-            mtu => (
-                Grade::Advice,
-                format!(
-                    "at {mtu} some drivers refuse XDP; if this one does, run `ip link set {name} mtu {ONE_PAGE_MTU}`"
-                ),
-            ),
+        let driver = driver::name(&device).unwrap_or_default();
+        let xdp = match driver::xdp_features(device.index) {
+            Some(features) if !features.redirects => Xdp::Absent,
+            Some(features) if features.is_multi_buffer => Xdp::MultiBuffer,
+            _ => Xdp::OneBuffer(&driver),
         };
+        // XDP's limit is on the device below a VLAN, and IPv6's on the link itself.
+        let judged = if link.mtu < 1280 { link } else { &device };
+        let (grade, text) = mtu::advise(&judged.name, judged.mtu, xdp);
         self.note(grade, &format!("{name} MTU"), text);
     }
 
@@ -255,14 +248,13 @@ impl Examination {
 fn driver_mode(device: &Interface) -> Result<String, Unavailable> {
     let Some(features) = driver::xdp_features(device.index) else {
         return Ok(
-            "before Linux 6.3 drivers do not say whether they have native XDP; `run` tries it"
-                .into(),
+            "this kernel's drivers do not say whether they have native XDP; `run` tries it".into()
         );
     };
     match (features.redirects, features.transmits) {
         (false, _) => Err(needs::no_native_xdp(device)),
         (true, false) if device.is_veth => Err(needs::deaf_peer(device)),
         // Many drivers announce that they transmit only once a program is attached.
-        (true, _) => Ok("the driver has native XDP".into()),
+        (true, _) => Ok("the driver has native XDP; `run` tries sending from each CPU".into()),
     }
 }

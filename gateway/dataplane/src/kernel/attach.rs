@@ -41,7 +41,7 @@ where
 }
 
 /// A verifier's log can run to megabytes, and says what is wrong at its end.
-fn loaded(name: &str, outcome: Result<(), ProgramError>) -> Result<(), Unavailable> {
+pub fn loaded(name: &str, outcome: Result<(), ProgramError>) -> Result<(), Unavailable> {
     match outcome {
         Err(ProgramError::LoadError { io_error, verifier_log }) => {
             let log = verifier_log.to_string();
@@ -49,7 +49,7 @@ fn loaded(name: &str, outcome: Result<(), ProgramError>) -> Result<(), Unavailab
             let lines: Vec<&str> = log.lines().collect();
             let end = lines[lines.len().saturating_sub(5)..].join(" | ");
             Err(Unavailable(format!(
-                "the kernel refused {name} ({io_error}: {end}); Linux 6.1 or later is needed"
+                "the kernel refused {name} ({io_error}: {end}); the features of Linux 6.1 are needed"
             )))
         }
         other => other.doing(format_args!("load {name}")),
@@ -100,17 +100,22 @@ impl Links {
         Ok(())
     }
 
+    /// The far end of the pump, where XDP has no program of its own.
+    pub fn tc_bounce(&mut self, programs: &mut Ebpf, pair: &PumpPair) -> Result<(), Unavailable> {
+        let link = attach_xdp(load_xdp(programs, "tc_bounce")?, &pair.far)?;
+        self.named.push((PUMP_LINK.into(), link));
+        Ok(())
+    }
+
+    /// The rest of the TC plane, which also stands behind XDP.
     pub fn tc(
         &mut self,
         programs: &mut Ebpf,
         pair: &PumpPair,
         devices: &[Interface],
     ) -> Result<(), Unavailable> {
-        for (link, name, end) in
-            [(PUMP_LINK, "tc_bounce", &pair.far), ("link-land", "tc_land", &pair.near)]
-        {
-            self.named.push((link.into(), attach_xdp(load_xdp(programs, name)?, end)?));
-        }
+        let link = attach_xdp(load_xdp(programs, "tc_land")?, &pair.near)?;
+        self.named.push(("link-land".into(), link));
         let near = std::slice::from_ref(&pair.near);
         for (link, name, devices) in
             [("link-turn", "tc_pump", near), (TC_INGRESS_LINK, "tc_ingress", devices)]

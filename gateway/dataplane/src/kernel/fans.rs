@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use aya::Ebpf;
 use aya::maps::{DevMap, Map, MapData};
 use aya_obj::generated::{bpf_devmap_val, bpf_map_type};
-use floorcast_plan::pump::{IDLE_FAN, fan_index};
+use floorcast_plan::pump::{CLONING_FAN, IDLE_FAN, fan_index};
 use floorcast_plan::tables::SEATS;
 
 use super::maps;
@@ -39,7 +39,7 @@ pub fn create(
             .doing("fill a device map")?;
         Ok(fd)
     };
-    let mut fans = vec![(IDLE_FAN, fan(pump, 0)?)];
+    let mut fans = vec![(IDLE_FAN, fan(pump, 0)?), (CLONING_FAN, fan(pump, 1)?)];
     for (link, device) in links {
         for copies in 1..=SEATS as u32 {
             fans.push((fan_index(link, copies), fan(device, copies)?));

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 use std::os::fd::AsFd;
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use aya::Ebpf;
 use aya::maps::{Map, MapData, Queue};
@@ -39,6 +40,8 @@ pub struct Lanes {
     doors: Table<Door>,
     /// Sends into the pump's veth pair.
     knocker: Socket,
+    /// Set for every way in at once, when the pump is gone.
+    is_closed: Arc<AtomicBool>,
 }
 
 impl Injector for Lanes {
@@ -77,7 +80,10 @@ impl Lanes {
             MapData::from_fd(fd).doing("share a lane")
         };
         let twins = queues.iter().map(twin).collect::<Result<_, _>>()?;
-        Ok((Self::over(queues, programs, pair)?, Self::over(twins, programs, pair)?))
+        let first = Self::over(queues, programs, pair)?;
+        let second =
+            Self { is_closed: first.is_closed.clone(), ..Self::over(twins, programs, pair)? };
+        Ok((first, second))
     }
 
     fn over(queues: Vec<MapData>, programs: &Ebpf, pair: &PumpPair) -> Result<Self, Unavailable> {
@@ -85,6 +91,7 @@ impl Lanes {
         Ok(Self {
             latest: HashMap::new(),
             check_at: None,
+            is_closed: Arc::default(),
             lanes: queues.into_iter().map(lane).collect::<Result<_, _>>().doing("use a lane")?,
             doors: Table::new(maps::array_fd(programs, "DOORS"), MAX_LANES as u32)
                 .doing("map the lanes")?,
@@ -92,10 +99,18 @@ impl Lanes {
         })
     }
 
+    /// Leaves all further payloads to the sockets.
+    pub fn close(&self) {
+        self.is_closed.store(true, Ordering::Relaxed);
+    }
+
     /// Queues a payload for the kernel to copy. Returns `false` if the sockets had better send it.
     pub fn submit(&mut self, envelope: &Envelope, payload: &[u8]) -> bool {
         let index = envelope.call % self.lanes.len() as u32;
-        if payload.len() > MAX_PAYLOAD || self.should_overtake(index, envelope) {
+        if payload.len() > MAX_PAYLOAD
+            || self.is_closed.load(Ordering::Relaxed)
+            || self.should_overtake(index, envelope)
+        {
             return false;
         }
         let mut job = Job { envelope: *envelope, payload: [0; _] };
@@ -119,6 +134,9 @@ impl Lanes {
     /// every floor message has been taken up.
     pub fn tend(&mut self, now: Time) {
         self.check_at = None;
+        if self.is_closed.load(Ordering::Relaxed) {
+            return;
+        }
         for index in 0..self.lanes.len() as u32 {
             let door = self.doors.at(index);
             let baton = door.baton.get();

@@ -12,6 +12,7 @@ mod pins;
 mod probe;
 mod succession;
 mod syscall;
+pub mod trial;
 mod veth;
 
 use std::fmt;
@@ -22,6 +23,7 @@ use aya::maps::{MapData, PerCpuArray, RingBuf};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use floorcast_core::Time;
+use floorcast_plan::health::Hook;
 use floorcast_plan::job::Envelope;
 
 use self::attach::Links;
@@ -37,7 +39,7 @@ use crate::fast_path::{FastPath, Started};
 use crate::net::interface::Interface;
 use crate::net::netlink::Netlink;
 use crate::plan::{Capacity, Memory};
-use crate::{Counts, Doing, Kind, Unavailable};
+use crate::{Counts, Doing, Kind, Side, Unavailable};
 
 static PROGRAMS: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 
@@ -48,8 +50,12 @@ pub struct Kernel {
     lanes: Lanes,
     reports: RingBuf<MapData>,
     counters: PerCpuArray<MapData, Counts>,
-    /// What the probe left in the counters.
-    baseline: Counts,
+    /// What the probe left in the counters, by [`Hook`].
+    baseline: [Counts; 2],
+    /// Readable when a link's health has changed.
+    alarms: RingBuf<MapData>,
+    /// Why the pump can never run again.
+    loss: Option<Unavailable>,
     logger: EbpfLogger<&'static dyn log::Log>,
     /// The maps that a successor reads.
     heirlooms: [MapData; 2],
@@ -96,6 +102,11 @@ impl Kernel {
             .doing("map the kernel's tables")?;
         memory.describe_links(links, ttl);
         memory.links.iter().for_each(|link| link.dormant.set(1));
+        for (record, link) in memory.links.iter().zip(links) {
+            let is_bond =
+                devices.iter().any(|own| own.index == link.carrier_index() && own.is_bond);
+            record.is_bond.set(is_bond.into());
+        }
         let (lanes, mixer_lanes) = Lanes::create(&programs, lane_count, &pair)?;
         if kind == Kind::Xdp {
             let taken = devices.iter().filter(|device| device.xdp_program.is_some());
@@ -108,8 +119,9 @@ impl Kernel {
             )?;
             attached.xdp_ingress(&mut programs, &devices)?;
         } else {
-            attached.tc(&mut programs, &pair, &devices)?;
+            attached.tc_bounce(&mut programs, &pair)?;
         }
+        attached.tc(&mut programs, &pair, &devices)?;
 
         let [legs, reports] = legacy::MAPS.map(|name| maps::share(&programs, name));
         let mut kernel = Self {
@@ -120,7 +132,9 @@ impl Kernel {
             lanes,
             reports: maps::take(&mut programs, "REPORTS")?,
             counters: maps::take(&mut programs, "COUNTERS")?,
-            baseline: [0; _],
+            baseline: [[0; _]; 2],
+            alarms: maps::take(&mut programs, "ALARMS")?,
+            loss: None,
             logger: EbpfLogger::init(&mut programs).doing("read the programs' log")?,
             programs,
             pair,
@@ -129,7 +143,7 @@ impl Kernel {
             served().try_for_each(|(index, link)| {
                 probe::transmit(&mut kernel, &mut netlink, index, link)
             })?;
-            kernel.baseline = kernel.counts();
+            kernel.baseline = [Hook::Xdp, Hook::Tc].map(|hook| kernel.counts_of(hook));
         }
         Ok(Started {
             injector: Box::new(mixer_lanes),
@@ -137,6 +151,14 @@ impl Kernel {
             senders: Box::new(SenderMap(maps::take(&mut kernel.programs, "SENDERS")?)),
             handovers: Box::new(HandoverRing(maps::take(&mut kernel.programs, "HANDOVERS")?)),
             path: Box::new(kernel),
+        })
+    }
+
+    fn counts_of(&self, hook: Hook) -> Counts {
+        let Ok(per_cpu) = self.counters.get(&(hook as u32), 0) else { return [0; _] };
+        std::array::from_fn(|counter| {
+            let total: u64 = per_cpu.iter().map(|counts| counts[counter]).sum();
+            total - self.baseline[hook as usize][counter]
         })
     }
 }
@@ -147,7 +169,7 @@ impl FastPath for Kernel {
     }
 
     fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
-        vec![self.reports.as_fd(), self.logger.as_fd()]
+        vec![self.reports.as_fd(), self.alarms.as_fd(), self.logger.as_fd()]
     }
 
     fn submit(&mut self, envelope: &Envelope, payload: &[u8]) -> bool {
@@ -161,6 +183,7 @@ impl FastPath for Kernel {
     /// Also passes the programs' log lines on.
     fn collect(&mut self, letters: &mut Vec<Letter>, most: usize) {
         self.logger.flush();
+        while self.alarms.next().is_some() {}
         letters.extend(std::iter::from_fn(|| maps::next_letter(&mut self.reports)).take(most));
     }
 
@@ -173,8 +196,12 @@ impl FastPath for Kernel {
 
     /// Restarts lanes that have stalled, which a change to any link may have made them do.
     fn tend(&mut self, links_changed: bool, now: Time) {
-        if links_changed {
-            self.pair.repair();
+        if links_changed && self.loss.is_none() {
+            self.loss = self.pair.repair().err();
+            if self.loss.is_some() {
+                self.lanes.close();
+                self.memory.links.iter().for_each(|link| link.dormant.set(1));
+            }
         }
         if links_changed || self.lanes.check_at.is_some_and(|due| due <= now) {
             self.lanes.tend(now);
@@ -182,10 +209,16 @@ impl FastPath for Kernel {
     }
 
     fn counts(&self) -> Counts {
-        let Ok(per_cpu) = self.counters.get(&0, 0) else { return [0; _] };
-        std::array::from_fn(|counter| {
-            per_cpu.iter().map(|counts| counts[counter]).sum::<u64>() - self.baseline[counter]
-        })
+        self.counts_of(if self.kind == Kind::Xdp { Hook::Xdp } else { Hook::Tc })
+    }
+
+    fn standby(&self) -> Option<Side> {
+        let counts = (self.kind == Kind::Xdp).then(|| self.counts_of(Hook::Tc))?;
+        counts.iter().any(|&count| count != 0).then_some(Side { path: Kind::Tc, counts })
+    }
+
+    fn loss(&self) -> Option<&Unavailable> {
+        self.loss.as_ref()
     }
 }
 

@@ -74,6 +74,14 @@ pub fn no_native_xdp(device: &Interface) -> Unavailable {
     ))
 }
 
+pub fn no_redirect(device: &Interface) -> Unavailable {
+    Unavailable(format!("the driver of {} does not send redirected frames; use tc", device.name))
+}
+
+pub fn passed_by(device: &Interface) -> Unavailable {
+    Unavailable(format!("voice arrives on {} without meeting the XDP program", device.name))
+}
+
 pub fn deaf_peer(veth: &Interface) -> Unavailable {
     Unavailable(format!(
         "the veth {} drops redirected frames unless its peer is up and has an XDP program or GRO; \

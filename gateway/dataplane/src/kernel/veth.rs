@@ -154,19 +154,22 @@ impl PumpPair {
         self.number.filter_priority()
     }
 
-    /// Brings the pair up again, should someone have taken it down.
-    pub fn repair(&mut self) {
-        if !Interface::by_index(&mut self.netlink, self.near.index)
-            .is_ok_and(|near| near.has_carrier)
-        {
-            match self.bring_up('a').and_then(|_| self.bring_up('b')) {
-                Ok(_) => tracing::warn!("{} was down, and is up again", self.near.name),
-                Err(error) => tracing::error!(
-                    "{} is gone, and voice with it; restart floorcast: {error}",
-                    self.near.name
-                ),
+    /// Brings the pair up again, should someone have taken it down. Fails if it was deleted.
+    pub fn repair(&mut self) -> Result<(), Unavailable> {
+        let (name, near) = (self.near.name.clone(), self.near.index);
+        let outcome = match Interface::by_index(&mut self.netlink, near) {
+            Ok(near) if near.has_carrier => return Ok(()),
+            Ok(_) => self.bring_up('a').and_then(|_| self.bring_up('b')),
+            Err(error) => Err(error),
+        };
+        match outcome {
+            Ok(_) => tracing::warn!("{name} was down, and is up again"),
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => {
+                return Err(Unavailable(format!("{name} was deleted; restart floorcast")));
             }
+            Err(error) => tracing::error!("{name} may be down, and cannot be brought up: {error}"),
         }
+        Ok(())
     }
 
     fn bring_up(&mut self, end: char) -> io::Result<Interface> {

@@ -27,6 +27,7 @@ pub struct Interface {
     pub is_ethernet: bool,
     pub is_loopback: bool,
     pub is_veth: bool,
+    pub is_bond: bool,
     pub is_tap: bool,
     pub has_carrier: bool,
     /// Whether it finds next hops with ARP or neighbour discovery.
@@ -162,6 +163,7 @@ impl From<LinkMessage> for Interface {
                 }
                 LinkAttribute::LinkInfo(infos) => {
                     interface.is_veth = infos.contains(&LinkInfo::Kind(InfoKind::Veth));
+                    interface.is_bond = infos.contains(&LinkInfo::Kind(InfoKind::Bond));
                     interface.is_tap =
                         interface.is_ethernet && infos.contains(&LinkInfo::Kind(InfoKind::Tun));
                     vlan_id = infos.iter().find_map(dot1q_id);

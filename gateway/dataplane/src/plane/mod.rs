@@ -26,6 +26,7 @@ use crate::plan::{Capacity, Memory, Ports, Writer};
 use crate::protection::Protection;
 use crate::socket::{Forwarder, Receiver, Sender, Sockets};
 use crate::tap::{Sink, Taps};
+use crate::watch::Watch;
 use crate::{Choice, Doing, Kind, Prefix, Settings, Unavailable, dpdk, now};
 
 /// Event data that is not a port.
@@ -57,7 +58,7 @@ pub type Counts = [u64; Counter::COUNT];
 /// [`next_deadline`](Self::next_deadline).
 #[derive(Debug)]
 pub struct DataPlane {
-    reason: String,
+    watch: Watch,
     forwarder: Forwarder,
     mixer: MixerThread,
     fast: Option<Box<dyn FastPath>>,
@@ -123,8 +124,9 @@ impl DataPlane {
                 .doing("watch a descriptor")?;
         }
         let ports = Ports::new(settings.ports, sockets.clone(), memory.clone());
+        let kind = fast.as_ref().map_or(Kind::Socket, |fast| fast.kind());
         Ok(Self {
-            reason,
+            watch: Watch::new(kind, reason, &addresses.links),
             forwarder,
             mixer,
             fast,
@@ -153,7 +155,8 @@ impl DataPlane {
             }
             outcome => outcome?.unwrap_or_default(),
         };
-        self.is_pinned = succession.is_some() && matches!(self.kind(), Kind::Xdp | Kind::Tc);
+        self.is_pinned =
+            succession.is_some() && matches!(self.watch.chosen(), Kind::Xdp | Kind::Tc);
         self.retirement = succession.map(|own| own.retire(&kept)).transpose()?;
         if let Some(mut legacy) = legacy {
             let is_recent = |letter: &Letter| Time(letter.report.at) + STALE_NEWS > now();
@@ -164,12 +167,26 @@ impl DataPlane {
 
     /// Has the kernel programs leave every packet to the host, or take theirs again.
     pub fn set_dormant(&self, is_dormant: bool) {
-        self.writer.set_dormant(is_dormant);
+        let is_lost = self.fast.as_ref().is_some_and(|fast| fast.loss().is_some());
+        self.writer.set_dormant(is_dormant || is_lost);
+    }
+
+    /// Whether its programs will stay when this is dropped.
+    pub fn is_pinned(&self) -> bool {
+        self.is_pinned
     }
 
     /// Whether voice will go on when this is dropped.
-    pub fn is_pinned(&self) -> bool {
-        self.is_pinned
+    pub fn is_voice_pinned(&self) -> bool {
+        self.is_pinned && self.kind() != Kind::Socket
+    }
+
+    /// Sets the 802.1p priority of the frames that a fast path tags, from 0 to 7. With `None` it is
+    /// the class selector of each packet's DSCP.
+    pub fn set_vlan_priority(&self, priority: Option<u8>) {
+        for link in self.receiver.sender.memory.links.iter() {
+            link.priority.set(priority.map_or(0, |own| u32::from(own.min(7)) + 1));
+        }
     }
 
     /// Changes the prefixes that new legs may be in, and returns those before.
@@ -203,14 +220,24 @@ impl DataPlane {
         self.writer.stop_capture(call, id);
     }
 
-    /// Which plane this is.
+    /// Which plane carries the voice now: the slowest that does on any Ethernet interface.
     pub fn kind(&self) -> Kind {
-        self.fast.as_ref().map_or(Kind::Socket, |fast| fast.kind())
+        self.watch.kind()
     }
 
     /// Why it is that one.
     pub fn reason(&self) -> &str {
-        &self.reason
+        self.watch.reason()
+    }
+
+    /// Whether the plane that was chosen at the start is failing, so that another does its work.
+    pub fn is_degraded(&self) -> bool {
+        self.kind() != self.watch.chosen()
+    }
+
+    /// How often a plane has failed and a slower one taken over.
+    pub fn fallbacks(&self) -> u64 {
+        self.watch.fallbacks()
     }
 
     /// Each media address, as advertised, with the name of its interface.
@@ -231,7 +258,10 @@ impl DataPlane {
     /// What has been counted, on the fast path if there is one, and in the sockets.
     pub fn counts(&self) -> Vec<Side> {
         let fast = self.fast.iter().map(|fast| Side { path: fast.kind(), counts: fast.counts() });
-        fast.chain([Side { path: Kind::Socket, counts: self.sockets.counts() }]).collect()
+        let standby = self.fast.as_ref().and_then(|fast| fast.standby());
+        fast.chain(standby)
+            .chain([Side { path: Kind::Socket, counts: self.sockets.counts() }])
+            .collect()
     }
 
     /// How many records of each table are in use, and how many it has.
@@ -247,6 +277,7 @@ impl DataPlane {
             .next_deadline()
             .into_iter()
             .chain(upkeep)
+            .chain(self.watch.next_deadline())
             .chain(self.protection.next_deadline())
             .chain(self.writer.next_bearer_deadline())
             .min()
@@ -280,6 +311,9 @@ impl DataPlane {
         self.writer.free_closed_bearers(now());
         if let Some(fast) = &mut self.fast {
             fast.tend(links_changed, now());
+            let (links, records) =
+                (&self.writer.addresses.links, &self.receiver.sender.memory.links);
+            self.watch.review(links, records, fast.loss(), now());
         }
         letters.into_iter().for_each(|letter| self.interpret(letter, signals));
         ready > 0 || has_sent

@@ -64,6 +64,9 @@ fn forward(mut receiver: Receiver, mut handovers: Option<Box<dyn Handovers>>, po
                 (port, _) => receiver.serve(port as u16, |letter| post.send(letter)),
             }
         }
+        if std::mem::take(&mut receiver.has_alarm) {
+            post.ring();
+        }
     }
 }
 

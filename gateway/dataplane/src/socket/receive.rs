@@ -4,6 +4,8 @@ use std::io::IoSliceMut;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 
+use floorcast_plan::Counter;
+use floorcast_plan::job::MAX_PAYLOAD;
 use floorcast_plan::tables::Source;
 use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg};
 
@@ -16,12 +18,14 @@ const LARGEST_DATAGRAM: usize = 1 << 16;
 #[derive(Debug)]
 pub struct Receiver {
     pub sender: Sender,
+    /// Voice has begun to pass the kernel programs by.
+    pub(super) has_alarm: bool,
     buffer: Vec<u8>,
 }
 
 impl Receiver {
     pub fn new(sender: Sender) -> Self {
-        Self { sender, buffer: vec![0; BATCH * LARGEST_DATAGRAM] }
+        Self { sender, has_alarm: false, buffer: vec![0; BATCH * LARGEST_DATAGRAM] }
     }
 
     /// Handles one batch from a port. `tell` passes news on, and returns whether it could.
@@ -49,6 +53,10 @@ impl Receiver {
             let deliver = |envelope: &_, payload: &_| self.sender.deliver(envelope, payload);
             let counter = admit(&*memory, sockets.role, source, &buffer[..len], &mut tell, deliver);
             self.sender.sockets.counters.add(counter, 1);
+            if counter == Counter::VoiceIn && len <= MAX_PAYLOAD {
+                let link = memory.links.at(memory.ports.at(port.into()).link.get());
+                self.has_alarm |= link.dormant.get() == 0 && link.health.missed_by_kernel.add();
+            }
         }
     }
 }
