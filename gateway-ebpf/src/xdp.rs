@@ -6,8 +6,11 @@
 //!
 //! No copy depends on [`xdp_sent`] having run. What XDP cannot send, the next turn sends with TC.
 
+use core::ffi::c_void;
+
 use aya_ebpf::bindings::BPF_F_BROADCAST;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
+use aya_ebpf::helpers::generated::bpf_loop;
 use aya_ebpf::macros::{raw_tracepoint, xdp};
 use aya_ebpf::programs::{RawTracePointContext, XdpContext};
 use floorcast_plan::bulk::BULK;
@@ -15,7 +18,7 @@ use floorcast_plan::pump::{CLONING_FAN, IDLE_FAN, fan_index};
 
 use crate::frame::{Packet, Xdp};
 use crate::ingress::{self, Outcome};
-use crate::maps::{self, Addressed, FANS, Scratch};
+use crate::maps::{self, Addressed, Bulk, FANS, Scratch};
 use crate::pump::{self, Baton, Turn};
 use crate::verifier::opaque;
 
@@ -96,24 +99,40 @@ fn address(packet: &mut Xdp) -> Option<()> {
 fn xdp_sent(context: RawTracePointContext) -> i32 {
     let (taken, error): (i32, i32) = (context.arg(2), context.arg(4));
     // SAFETY: this is the program's only use of it.
-    let Some(scratch) = (unsafe { maps::scratch() }) else { return 0 };
-    let bulk = &mut scratch.bulk;
-    let len = core::mem::take(&mut bulk.len);
-    for (place, copy) in (0..len).zip(&bulk.copies[..BULK]) {
-        // SAFETY: the turn that made this copy is in progress, on this CPU. If it is over, and this
-        // is the answer to somebody else's frames, only the baton is read.
-        let state = unsafe { maps::lane(copy.lane) }.filter(|own| own.lane.baton == copy.baton);
-        let Some(state) = state else { continue };
-        let lane = &mut state.lane;
-        lane.unconfirmed = lane.unconfirmed.saturating_sub(1);
-        if place < taken as u64 {
-            lane.taken += 1;
-        } else if error == 0 {
-            lane.refused |= 1 << (copy.seat % 64);
-        } else {
-            state.rejected |= 1 << (copy.seat % 64);
-            state.error = error.unsigned_abs();
-        }
+    let Some(Scratch { bulk, .. }) = (unsafe { maps::scratch() }) else { return 0 };
+    let len = core::mem::take(&mut bulk.len).min(BULK as u64) as u32;
+    let mut answer = Answer { bulk, taken: taken as u32, error: error.unsigned_abs() };
+    // A plain loop takes the verifier longer than all the other programs together.
+    // SAFETY: the callback has the signature that the helper calls, and is given an `Answer`.
+    unsafe { bpf_loop(len, settle_one as *mut c_void, (&raw mut answer).cast(), 0) };
+    0
+}
+
+/// What a driver did with a bulk.
+struct Answer {
+    bulk: &'static Bulk,
+    /// It took so many copies, from the front.
+    taken: u32,
+    /// The `errno` that it gave for the rest, or 0 if its ring was full.
+    error: u32,
+}
+
+#[inline(never)]
+extern "C" fn settle_one(place: u64, answer: &mut Answer) -> i64 {
+    let copy = &answer.bulk.copies[opaque(place as usize) % BULK];
+    // SAFETY: the turn that made this copy is in progress, on this CPU. If it is over, and this
+    // is the answer to somebody else's frames, only the baton is read.
+    let state = unsafe { maps::lane(copy.lane) }.filter(|own| own.lane.baton == copy.baton);
+    let Some(state) = state else { return 0 };
+    let lane = &mut state.lane;
+    lane.unconfirmed = lane.unconfirmed.saturating_sub(1);
+    if (place as u32) < answer.taken {
+        lane.taken += 1;
+    } else if answer.error == 0 {
+        lane.refused |= 1 << (copy.seat % 64);
+    } else {
+        state.rejected |= 1 << (copy.seat % 64);
+        state.error = answer.error;
     }
     0
 }
