@@ -1,6 +1,6 @@
 //! `floorcast run`: starting up, serving, and shutting down.
 
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use floorcast_cluster::{Stock, Tenure, Warden};
 use floorcast_dataplane::FloatingAddress;
 use metrics_exporter_prometheus::PrometheusHandle;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::net::TcpSocket;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tracing::{info, warn};
@@ -74,9 +75,8 @@ impl Daemon {
         let metrics = telemetry::start(config.log)?;
         let lock = config.state_dir.as_deref().map(state::lock).transpose()?;
         let listen = config.api.listen;
-        let listener = TcpListener::bind(listen)
-            .with_context(|| format!("api_listen: cannot listen on {listen}"))?;
-        listener.set_nonblocking(true)?;
+        let listener =
+            bind_api(listen).with_context(|| format!("api_listen: cannot listen on {listen}"))?;
         // Each set of ports takes five descriptors.
         _ = getrlimit(Resource::RLIMIT_NOFILE)
             .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
@@ -235,4 +235,18 @@ fn unpin(config: &Config) {
     {
         warn!("{why}");
     }
+}
+
+/// In the VRF of the address, if it is in one.
+fn bind_api(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    // Under `ip vrf exec` it is in one already.
+    if let Some(vrf) = floorcast_dataplane::vrf_of(address.ip())?
+        && socket.device()?.is_none()
+    {
+        socket.bind_device(Some(vrf.as_bytes()))?;
+    }
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    Ok(socket.listen(128)?.into_std()?)
 }

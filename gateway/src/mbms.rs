@@ -32,13 +32,18 @@ pub struct Mbms {
 
 impl Mbms {
     /// Starts the links, on the runtime that this is called from.
-    pub fn open(config: &config::Mbms, records: &Records, bell: &Bell) -> Result<Self, Damage> {
+    pub fn open(
+        config: &config::Mbms,
+        vrf: Option<&str>,
+        records: &Records,
+        bell: &Bell,
+    ) -> Result<Self, Damage> {
         let (sender, inputs) = mpsc::channel(MOST_INPUTS);
         let inbox = Inbox { sender, bell: bell.clone() };
         Ok(Self {
             control: Control::open(config.control.clone(), records)?,
-            bmsc: config.bmsc.clone().map(|own| Line::start("BM-SC", own, &inbox, Input::Mb2)),
-            pcrf: config.pcrf.clone().map(|own| Line::start("PCRF", own, &inbox, Input::Rx)),
+            bmsc: config.bmsc.clone().map(|own| Line::start("BM-SC", own, vrf, &inbox, Input::Mb2)),
+            pcrf: config.pcrf.clone().map(|own| Line::start("PCRF", own, vrf, &inbox, Input::Rx)),
             inputs,
             requests: Vec::new(),
         })
@@ -133,10 +138,12 @@ impl<A: Application> Line<A> {
     fn start(
         peer: &'static str,
         settings: Settings,
+        vrf: Option<&str>,
         inbox: &Inbox,
         wrap: fn(Event<A>) -> Input,
     ) -> Arc<Self> {
-        let ((link, mut events), theirs) = (Link::start(settings), inbox.clone());
+        let ((link, mut events), theirs) =
+            (Link::start_in(settings, vrf.map(str::to_owned)), inbox.clone());
         tokio::spawn(async move {
             while let Some(event) = events.recv().await {
                 match &event {

@@ -8,7 +8,7 @@ use floorcast_cluster::{Mirror, Stock, Tenure, Warden};
 use floorcast_core::exchange::Exchange;
 use floorcast_core::ledger::{Records, Table};
 use floorcast_core::{Clock, Epoch, Homes, Stamp, Switchboard, Time};
-use floorcast_dataplane::{DataPlane, MediaAddress, Settings, now};
+use floorcast_dataplane::{DataPlane, MediaAddress, Settings, now, vrf_of};
 use floorcast_sip::stack::{self, Sockets, Stack};
 use floorcast_sip::{Agent, Hop, Input, Tokens, agent};
 use floorcast_store::{Disk, Journal};
@@ -78,7 +78,8 @@ pub fn assemble(
     agent.with(&mut exchange).resume();
     let declarations = Table::load(&records).with_context(damaged)?;
     let sip = start_sip(&config.sip, sockets, live, bell.clone())?;
-    let mbms = Mbms::open(&config.mbms, &records, bell).with_context(damaged)?;
+    let vrf = diameter_vrf(config, &media.addresses)?;
+    let mbms = Mbms::open(&config.mbms, vrf.as_deref(), &records, bell).with_context(damaged)?;
     let mut node =
         Node { exchange, agent, mbms, tcf, sip, journal: None, declarations, post: None };
     declared::apply(&mut node, &latest)?;
@@ -134,14 +135,21 @@ pub fn clock() -> Clock {
     Clock { origin: Stamp::default() + since_epoch.saturating_sub(now().since(Time::default())) }
 }
 
+fn diameter_vrf(config: &Config, media: &[MediaAddress]) -> anyhow::Result<Option<String>> {
+    Ok(match (config.mbms.vrf.as_deref(), media.first()) {
+        (Some("default"), _) | (None, None) => None,
+        (Some(name), _) => Some(name.into()),
+        (None, Some(first)) => vrf_of(first.local)?,
+    })
+}
+
 fn bind_sip(config: &Config, media: &[MediaAddress]) -> anyhow::Result<Sockets> {
     // A wildcard or a NAT's inside cannot be given to others; the media address can.
-    let advertised = |address: SocketAddr| -> IpAddr {
-        let ip = address.ip();
+    let local_and_advertised = |ip: IpAddr| {
         let own = media.iter().find(|own| {
             own.local == ip || (ip.is_unspecified() && own.local.is_ipv4() == ip.is_ipv4())
         });
-        own.map_or(ip, |own| own.advertised)
+        own.map_or((ip, ip), |own| (own.local, own.advertised))
     };
     let mut sockets = Sockets::default();
     let (plain, secure) = (&config.sip.listen, &config.sip.tls_listen);
@@ -152,11 +160,12 @@ fn bind_sip(config: &Config, media: &[MediaAddress]) -> anyhow::Result<Sockets> 
         let post =
             media.first().filter(|_| config.cluster.is_some() && address.ip().is_unspecified());
         let address = post.map_or(address, |post| SocketAddr::new(post.local, address.port()));
-        let ip = advertised(address);
+        let (local, ip) = local_and_advertised(address.ip());
         anyhow::ensure!(
             !ip.is_unspecified(),
             "{key}: {address} needs a media address of its IP version"
         );
+        sockets.set_vrf(vrf_of(local)?);
         let listen = if key == "sip_listen" { Sockets::listen } else { Sockets::listen_securely };
         listen(&mut sockets, address, ip)
             .with_context(|| format!("{key}: cannot listen on {address}"))?;

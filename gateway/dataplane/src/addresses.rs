@@ -1,5 +1,6 @@
 //! The gateway's own addresses, and which client addresses it will send to.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use floorcast_core::Error;
@@ -8,6 +9,7 @@ use floorcast_plan::tables::MAX_LINKS;
 use crate::net::interface::Interface;
 use crate::net::netlink::Netlink;
 use crate::net::route::Route;
+use crate::net::vrf::Vrf;
 use crate::{Doing, MediaAddress, Prefix, Settings, Unavailable};
 
 /// A media address, found on this host.
@@ -16,6 +18,7 @@ pub struct Served {
     pub address: MediaAddress,
     /// The place of its interface in [`Addresses::links`].
     pub link: u32,
+    pub vrf: Vrf,
 }
 
 #[derive(Debug)]
@@ -51,10 +54,11 @@ impl Addresses {
         };
         for &address in &settings.addresses {
             let interface = address.interface(netlink)?;
+            let vrf = interface.vrf;
             let known = found.links.iter().position(|link| link.index == interface.index);
             let link = known.unwrap_or(found.links.len());
             found.links.extend(known.is_none().then_some(interface));
-            found.served.push(Served { address, link: link as u32 });
+            found.served.push(Served { address, link: link as u32, vrf });
         }
         match found.links.len() {
             1..=MAX_LINKS => Ok(found),
@@ -88,11 +92,15 @@ impl Addresses {
                 )
             });
         }
-        let route =
-            client.filter(|_| candidates.len() > 1).map(|client| Route::to(netlink, client, None));
+        let mut routes = BTreeMap::new();
+        if let Some(client) = client.filter(|_| candidates.len() > 1) {
+            for &Served { vrf, .. } in &candidates {
+                routes.entry(vrf).or_insert_with(|| Route::to(netlink, vrf, client, None));
+            }
+        }
         candidates.sort_by_key(|served| {
             let link = &self.links[served.link as usize];
-            let (on_route, is_source) = match route {
+            let (on_route, is_source) = match routes.get(&served.vrf).copied() {
                 Some(Route::Out { hop, source, .. }) => {
                     (hop.ifindex == link.index, source == Some(served.address.local))
                 }

@@ -28,6 +28,7 @@ mod watch;
 pub use floorcast_plan::Counter;
 pub use kernel::detach;
 pub use net::floating::FloatingAddress;
+pub use net::vrf::vrf_of;
 pub use plane::{Counts, DataPlane, Side};
 pub use protection::{Protection, Receipt, Tally};
 pub use settings::{

@@ -22,10 +22,14 @@ impl Settings {
                 Some((field, end.filter(|own| !own.ip().is_unspecified())?))
             });
             let client = ends.clone().next().map(|(_, end)| end.ip());
-            let local = addresses.choose(&mut netlink, client, leg.via, None)?.address.local;
+            let served = addresses.choose(&mut netlink, client, leg.via, None)?;
+            let (local, vrf) = (served.address.local, served.vrf);
             ends.try_for_each(|(field, end)| {
-                let route = Route::to(&mut netlink, end.ip(), Some(local))
-                    .or_from_anywhere(&mut netlink, end.ip());
+                let route = Route::to(&mut netlink, vrf, end.ip(), Some(local)).or_from_anywhere(
+                    &mut netlink,
+                    vrf,
+                    end.ip(),
+                );
                 let verdict = addresses.vet(local, end, route, |_| false);
                 verdict.map_err(|why| Error::invalid(field, why))
             })

@@ -40,6 +40,9 @@ pub(super) struct DiameterOptions {
     /// Our Origin-Realm. [default: our host, less its first label]
     #[arg(long, value_name = "REALM")]
     diameter_realm: Option<Identity>,
+    /// The VRF to connect in, or `default`. [default: that of the first media address]
+    #[arg(long, value_name = "NAME")]
+    diameter_vrf: Option<Device>,
     /// Tw, the quiet time before a watchdog request. [default: 30000]
     #[arg(long, value_name = "MS")]
     diameter_watchdog_ms: Option<Millis<10>>,
@@ -104,6 +107,13 @@ macro_rules! checked {
 checked! {
     Identity, is_domain, "expected a domain name, such as floorcast.example.org";
     Peer, is_peer, "expected a host and a port, such as bmsc.example.org:3868";
+    Device, is_device, "expected the name of a VRF's device, or default";
+}
+
+/// Linux would cut a longer name short, and take an empty one for none.
+fn is_device(text: &str) -> bool {
+    (1..16).contains(&text.len())
+        && !text.contains(|c: char| c.is_whitespace() || "/:\0".contains(c))
 }
 
 fn is_domain(text: &str) -> bool {
@@ -121,6 +131,7 @@ fn is_peer(text: &str) -> bool {
 pub struct Mbms {
     pub bmsc: Option<Link>,
     pub pcrf: Option<Link>,
+    pub vrf: Option<String>,
     pub control: Settings,
     pub bearers: BTreeMap<Name, Plan>,
 }
@@ -182,6 +193,7 @@ impl Mbms {
             reporting: tables.mbms_reporting,
         };
         let (bmsc, pcrf) = (bmsc.transpose()?, pcrf.transpose()?);
-        Ok(Self { bmsc, pcrf, control, bearers: tables.mbms_bearers })
+        let vrf = given!(diameter_vrf).map(|own| own.0);
+        Ok(Self { bmsc, pcrf, vrf, control, bearers: tables.mbms_bearers })
     }
 }

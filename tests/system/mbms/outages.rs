@@ -18,11 +18,21 @@ tests! {
         a_tmgi_is_refreshed_until_that_is_refused,
         a_refused_bearer_is_asked_for_less_and_less_often,
         a_killed_daemon_keeps_its_bearer_and_its_listeners,
+        diameter_stays_in_the_vrf_that_is_named,
     }
 }
 
 fn starts(site: &Site) -> usize {
     site.bmsc.requests().iter().filter(|own| matches!(own, Request::Start { .. })).count()
+}
+
+/// tests/hosts has VRFs that exist.
+fn diameter_stays_in_the_vrf_that_is_named(plane: Plane) -> Outcome {
+    Site::new(plane, "--diameter-vrf default")?.shows("/v1/status", "/mbms/bmsc/up", true)?;
+    let site = Site::new(plane, "--diameter-vrf absent")?;
+    until("the log says why there is no link", || {
+        Ok(site.bed.gateway.log().contains("in the VRF absent: No such device"))
+    })
 }
 
 fn listeners_return_to_unicast_when_the_bmsc_refuses_restarts_or_ends_a_bearer(

@@ -133,6 +133,7 @@ fn wrong_settings_are_refused_by_name(_: Plane) -> Outcome {
         (&*config, "line 1: mbms_bearers.fixed.tmgi: it is needed"),
         ("--diameter-bmsc 127.0.0.1:1", "diameter_host"),
         ("--diameter-pcrf nowhere", "expected a host and a port"),
+        ("--diameter-vrf a-name-that-is-too-long", "expected the name of a VRF"),
     ] {
         let error = start(&host, flags).unwrap_err().to_string();
         assert!(error.contains(complaint), "{error}");

@@ -185,6 +185,7 @@ impl Examination {
             let (local, link) = (served.address.local, &addresses.links[served.link as usize]);
             let (grade, text) = match Route::to(
                 netlink,
+                served.vrf,
                 ELSEWHERE[usize::from(local.is_ipv6())],
                 Some(local),
             )
@@ -208,7 +209,8 @@ impl Examination {
             self.note(grade, &format!("routes from {local}"), text);
         }
         for &client in clients.iter().filter(|client| !client.is_unspecified()) {
-            if Route::to(netlink, client, None) == Route::None {
+            let mut vrfs = addresses.served.iter().map(|served| served.vrf);
+            if vrfs.all(|vrf| Route::to(netlink, vrf, client, None) == Route::None) {
                 self.note(
                     Grade::Fault,
                     &format!("route to {client}"),

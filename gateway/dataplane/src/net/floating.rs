@@ -10,6 +10,7 @@ use socket2::{Domain, Protocol, Socket, Type};
 
 use super::interface::Interface;
 use super::netlink::Netlink;
+use super::vrf;
 use crate::{Doing, Unavailable};
 
 /// The host forgets the address this many seconds after it was last held, so a daemon that is
@@ -92,6 +93,7 @@ impl FloatingAddress {
         let all_nodes = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
         let socket = Socket::new(Domain::IPV6, Type::RAW.nonblocking(), Some(Protocol::ICMPV6))?;
         socket.set_multicast_hops_v6(255)?;
+        vrf::enter(&socket, self.interface.vrf)?;
         socket.bind(&SocketAddrV6::new(ip, 0, 0, 0).into())?;
         let message = [&HEAD[..], &ip.octets(), &TARGET_LINK_ADDRESS, &self.interface.mac].concat();
         socket

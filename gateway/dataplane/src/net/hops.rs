@@ -5,17 +5,19 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::Bound;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use floorcast_core::Time;
 use netlink_packet_route::RouteNetlinkMessage as Message;
+use socket2::{Domain, Socket, Type};
 
 use super::interface::{Interface, address_in};
 use super::netlink::Netlink;
 use super::route::{self, Hop, Neighbour, Route};
+use super::vrf::{self, Vrf};
 
 /// How long a next hop may go unresolved before it is given up: the host's own three probes.
 const RESOLUTION: Duration = Duration::from_secs(3);
@@ -72,6 +74,8 @@ pub struct Changes {
 #[derive(Debug)]
 pub struct Hops {
     pub netlink: Netlink,
+    /// Of the gateway's addresses.
+    pub vrfs: HashMap<IpAddr, Vrf>,
     monitor: Netlink,
     routes: BTreeMap<Trip, Route>,
     /// The last [`Self::preview`], until there may be news of it.
@@ -105,6 +109,7 @@ impl Hops {
         let interfaces = Interface::all(&mut netlink)?.into_iter();
         Ok(Self {
             netlink,
+            vrfs: HashMap::new(),
             monitor,
             routes: BTreeMap::new(),
             previewed: None,
@@ -123,7 +128,8 @@ impl Hops {
     pub fn preview(&mut self, trip: Trip) -> Route {
         let route = self.route(trip);
         self.previewed = Some((trip, route));
-        route.or_from_anywhere(&mut self.netlink, trip.remote)
+        let vrf = self.vrf(trip);
+        route.or_from_anywhere(&mut self.netlink, vrf, trip.remote)
     }
 
     /// Starts to follow a trip, if it is not followed already.
@@ -250,10 +256,15 @@ impl Hops {
         })
     }
 
+    fn vrf(&self, trip: Trip) -> Vrf {
+        self.vrfs.get(&trip.local).copied().flatten()
+    }
+
     fn route(&mut self, trip: Trip) -> Route {
+        let vrf = self.vrf(trip);
         match self.previewed {
             Some((own, route)) if own == trip => route,
-            _ => Route::to(&mut self.netlink, trip.remote, Some(trip.local)),
+            _ => Route::to(&mut self.netlink, vrf, trip.remote, Some(trip.local)),
         }
     }
 
@@ -331,18 +342,21 @@ impl Hops {
         }
         if is_current(self) {
             if hop.solicit(&mut self.netlink).is_err() {
-                self.solicit_with_a_datagram(hop);
+                // If this fails too, the hop stays unresolved and is tried again.
+                _ = self.solicit_with_a_datagram(hop);
             }
             self.solicitations.insert((now + SOLICIT_EVERY, hop));
         }
     }
 
     /// Without privileges, only a packet makes the host resolve an address.
-    fn solicit_with_a_datagram(&self, hop: Hop) {
-        if let Some(Trip { remote, local }) = self.trips_via(hop).next() {
-            _ = UdpSocket::bind((local, 0))
-                .and_then(|socket| socket.send_to(&[], (remote, DISCARD_PORT)));
-        }
+    fn solicit_with_a_datagram(&self, hop: Hop) -> io::Result<()> {
+        let Some(trip) = self.trips_via(hop).next() else { return Ok(()) };
+        let local = SocketAddr::new(trip.local, 0);
+        let socket = Socket::new(Domain::for_address(local), Type::DGRAM, None)?;
+        vrf::enter(&socket, self.vrf(trip))?;
+        socket.bind(&local.into())?;
+        socket.send_to(&[], &SocketAddr::new(trip.remote, DISCARD_PORT).into()).map(drop)
     }
 }
 

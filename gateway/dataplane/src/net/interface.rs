@@ -2,19 +2,22 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::num::NonZeroU32;
 use std::os::fd::AsRawFd;
 
 use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
 use netlink_packet_route::link::{
-    InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
-    LinkXdp,
+    BondMode, BondPortState, BondXmitHashPolicy, InfoBond, InfoBondPort, InfoData, InfoKind,
+    InfoPortData, InfoPortKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType,
+    LinkMessage, LinkXdp,
 };
 use nix::sys::socket::{LinkAddr, SockaddrLike, bind};
 use socket2::{Domain, Socket, Type};
 
 use super::netlink::Netlink;
+use super::vrf::Vrf;
 use crate::{Doing, Unavailable};
 
 /// A network interface.
@@ -36,6 +39,14 @@ pub struct Interface {
     pub vlan: Option<(u16, u32)>,
     /// The id of the XDP program on it.
     pub xdp_program: Option<u32>,
+    /// The index of the device that it is a slave of.
+    pub master: Option<u32>,
+    /// Whether it is a slave that its bond is not using.
+    pub is_backup: bool,
+    /// Whether it is a bond that picks slaves by the IP header right after the Ethernet header.
+    pub hashes_outer_ip: bool,
+    /// The VRF that it is, or is in.
+    pub vrf: Vrf,
 }
 
 impl Interface {
@@ -53,6 +64,12 @@ impl Interface {
 
     pub fn all(netlink: &mut Netlink) -> io::Result<Vec<Self>> {
         Self::query(netlink, LinkMessage::default(), NLM_F_DUMP)
+    }
+
+    pub fn slaves(netlink: &mut Netlink, master: u32) -> io::Result<Vec<Self>> {
+        let mut query = LinkMessage::default();
+        query.attributes.push(LinkAttribute::Controller(master));
+        Self::query(netlink, query, NLM_F_DUMP)
     }
 
     /// The interface that has `address`, if any does.
@@ -148,12 +165,14 @@ impl From<LinkMessage> for Interface {
             ..Self::default()
         };
         let (mut vlan_id, mut lower, mut lower_is_elsewhere) = (None, None, false);
+        let (mut is_vrf, mut is_in_vrf) = (false, false);
         for attribute in link.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => interface.name = name,
                 LinkAttribute::Address(mac) => interface.mac = mac.try_into().unwrap_or_default(),
                 LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
                 LinkAttribute::Link(index) => lower = Some(index),
+                LinkAttribute::Controller(index) => interface.master = Some(index),
                 LinkAttribute::LinkNetNsId(_) => lower_is_elsewhere = true,
                 LinkAttribute::Xdp(settings) => {
                     interface.xdp_program = settings.iter().find_map(|setting| match setting {
@@ -167,11 +186,21 @@ impl From<LinkMessage> for Interface {
                     interface.is_tap =
                         interface.is_ethernet && infos.contains(&LinkInfo::Kind(InfoKind::Tun));
                     vlan_id = infos.iter().find_map(dot1q_id);
+                    interface.is_backup = infos.iter().any(is_backup);
+                    interface.hashes_outer_ip = infos.iter().any(hashes_outer_ip);
+                    is_vrf = infos.contains(&LinkInfo::Kind(InfoKind::Vrf));
+                    is_in_vrf = infos.contains(&LinkInfo::PortKind(InfoPortKind::Vrf));
                 }
                 _ => {}
             }
         }
         interface.vlan = vlan_id.zip(lower).filter(|_| !lower_is_elsewhere);
+        if is_vrf {
+            // It has Ethernet's type, but no wire.
+            (interface.vrf, interface.is_ethernet) = (NonZeroU32::new(interface.index), false);
+        } else if is_in_vrf {
+            interface.vrf = interface.master.and_then(NonZeroU32::new);
+        }
         interface
     }
 }
@@ -185,6 +214,19 @@ pub fn address_in(message: &AddressMessage) -> (u32, Option<IpAddr>) {
     });
     // Where both are given, `Address` is the far end of a point-to-point link.
     (message.header.index, local.max().map(|(_, ip)| ip))
+}
+
+fn is_backup(info: &LinkInfo) -> bool {
+    let LinkInfo::PortData(InfoPortData::BondPort(settings)) = info else { return false };
+    settings.contains(&InfoBondPort::BondPortState(BondPortState::Backup))
+}
+
+fn hashes_outer_ip(info: &LinkInfo) -> bool {
+    let LinkInfo::Data(InfoData::Bond(settings)) = info else { return false };
+    let modes = [BondMode::BalanceXor, BondMode::Ieee8023Ad].map(InfoBond::Mode);
+    let policies = [BondXmitHashPolicy::Layer23, BondXmitHashPolicy::Layer34];
+    modes.iter().any(|mode| settings.contains(mode))
+        && policies.into_iter().any(|policy| settings.contains(&InfoBond::XmitHashPolicy(policy)))
 }
 
 fn dot1q_id(info: &LinkInfo) -> Option<u16> {

@@ -5,3 +5,4 @@ pub mod hops;
 pub mod interface;
 pub mod netlink;
 pub mod route;
+pub mod vrf;

@@ -14,6 +14,7 @@ use netlink_packet_route::route::{
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
 use super::netlink::Netlink;
+use super::vrf::Vrf;
 
 /// Where the host would send a packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -68,12 +69,12 @@ fn ip(address: &RouteAddress) -> Option<IpAddr> {
 
 impl Route {
     /// In place of no route, the one from any source: the host may only lack the address for now.
-    pub fn or_from_anywhere(self, netlink: &mut Netlink, remote: IpAddr) -> Self {
-        if self == Self::None { Self::to(netlink, remote, None) } else { self }
+    pub fn or_from_anywhere(self, netlink: &mut Netlink, vrf: Vrf, remote: IpAddr) -> Self {
+        if self == Self::None { Self::to(netlink, vrf, remote, None) } else { self }
     }
 
     /// Looks up the route to `remote`, following policy rules for the source `local`.
-    pub fn to(netlink: &mut Netlink, remote: IpAddr, local: Option<IpAddr>) -> Self {
+    pub fn to(netlink: &mut Netlink, vrf: Vrf, remote: IpAddr, local: Option<IpAddr>) -> Self {
         let mut query = RouteMessage::default();
         let (address_family, bits) = family(remote);
         query.header.address_family = address_family;
@@ -81,6 +82,7 @@ impl Route {
         query.header.source_prefix_length = if local.is_some() { bits } else { 0 };
         query.attributes.push(RouteAttribute::Destination(remote.into()));
         query.attributes.extend(local.map(|local| RouteAttribute::Source(local.into())));
+        query.attributes.extend(vrf.map(|vrf| RouteAttribute::Oif(vrf.get())));
         let answer = netlink.request(Message::GetRoute(query), 0).unwrap_or_default().pop();
         let Some(Message::NewRoute(route)) = answer else { return Self::None };
 

@@ -178,9 +178,9 @@ impl Ports {
     fn open(&mut self, served: Served, base: u16) -> io::Result<()> {
         let local = served.address.local;
         let ports = || (base..).zip(ROLES);
-        if let Err(error) = ports()
-            .try_for_each(|(port, role)| self.sockets.open(SocketAddr::new(local, port), role))
-        {
+        if let Err(error) = ports().try_for_each(|(port, role)| {
+            self.sockets.open(SocketAddr::new(local, port), served.vrf, role)
+        }) {
             ports().for_each(|(port, _)| self.sockets.close(port));
             return Err(error);
         }

@@ -79,6 +79,7 @@ impl DataPlane {
     pub fn open(settings: &Settings) -> Result<Self, Unavailable> {
         let mut hops = Hops::open().doing("open netlink")?;
         let addresses = Addresses::find(&mut hops.netlink, settings)?;
+        hops.vrfs = addresses.served.iter().map(|own| (own.address.local, own.vrf)).collect();
         let capacity = Capacity::from(settings.limits);
         let succession = settings.pinning.as_ref().map(Succession::find);
         let (started, reason) = choose(settings.choice, |kind| match kind {

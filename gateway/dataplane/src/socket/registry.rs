@@ -13,6 +13,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
 use super::Counters;
+use crate::net::vrf::{self, Vrf};
 
 const BUFFER_SIZE: usize = 4 << 20;
 
@@ -54,11 +55,11 @@ impl Sockets {
         self.by_port.read().unwrap_or_else(PoisonError::into_inner).get(&port).cloned()
     }
 
-    pub fn open(&self, address: SocketAddr, role: u32) -> io::Result<()> {
-        let inlet = self.socket(address)?;
+    pub fn open(&self, address: SocketAddr, vrf: Vrf, role: u32) -> io::Result<()> {
+        let inlet = self.socket(address, vrf)?;
         inlet.bind(&address.into())?;
         let outlet =
-            (role != Port::RTCP).then(|| self.outlet_beside(&inlet, address)).transpose()?;
+            (role != Port::RTCP).then(|| self.outlet_beside(&inlet, address, vrf)).transpose()?;
         let poll = if role == Port::FLOOR { &self.floor_poll } else { &self.media_poll };
         poll.add(&inlet, EpollEvent::new(EpollFlags::EPOLLIN, address.port().into()))?;
         let sockets = Arc::new(PortSockets { role, inlet, outlet });
@@ -102,8 +103,9 @@ impl Sockets {
         counts
     }
 
-    fn socket(&self, address: SocketAddr) -> io::Result<Socket> {
+    fn socket(&self, address: SocketAddr, vrf: Vrf) -> io::Result<Socket> {
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+        vrf::enter(&socket, vrf)?;
         if address.is_ipv4() {
             socket.set_ttl_v4(self.ttl)?;
         } else {
@@ -120,8 +122,8 @@ impl Sockets {
     }
 
     /// The port may be shared only for this moment, so that no other program can bind it.
-    fn outlet_beside(&self, inlet: &Socket, address: SocketAddr) -> io::Result<Socket> {
-        let outlet = self.socket(address)?;
+    fn outlet_beside(&self, inlet: &Socket, address: SocketAddr, vrf: Vrf) -> io::Result<Socket> {
+        let outlet = self.socket(address, vrf)?;
         let share = |on| inlet.set_reuse_address(on).and_then(|()| outlet.set_reuse_address(on));
         share(true)?;
         outlet.bind(&address.into())?;

@@ -13,10 +13,11 @@ use crate::{Application, Event, Settings};
 
 pub(super) async fn run<A: Application>(
     settings: Settings,
+    vrf: Option<String>,
     mut requests: mpsc::Receiver<(Reply<A>, A::Request)>,
     events: mpsc::Sender<Event<A>>,
 ) {
-    let mut transport = Transport::new(settings.peer.clone());
+    let mut transport = Transport::new(settings.peer.clone(), vrf);
     // The standard library keys its hashers from the system's randomness.
     let seed = RandomState::new().hash_one(&settings.origin_host);
     let mut client = Client::<A, Reply<A>>::new(settings, seed, Instant::now());

@@ -27,9 +27,14 @@ pub struct Link<A: Application> {
 impl<A: Application> Link<A> {
     /// Starts connecting, on the tokio runtime that this must be called from.
     pub fn start(settings: Settings) -> (Self, mpsc::Receiver<Event<A>>) {
+        Self::start_in(settings, None)
+    }
+
+    /// The same from inside the VRF of this name. The peer's name is looked up outside it.
+    pub fn start_in(settings: Settings, vrf: Option<String>) -> (Self, mpsc::Receiver<Event<A>>) {
         let (requests, inbox) = mpsc::channel(MOST_IN_FLIGHT);
         let (events, receiver) = mpsc::channel(EVENT_QUEUE);
-        tokio::spawn(driver::run(settings, inbox, events.clone()));
+        tokio::spawn(driver::run(settings, vrf, inbox, events.clone()));
         (Self { requests, events, in_flight: Arc::new(Semaphore::new(MOST_IN_FLIGHT)) }, receiver)
     }
 

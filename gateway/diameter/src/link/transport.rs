@@ -2,11 +2,12 @@
 
 use std::future::pending;
 use std::io::{self, ErrorKind};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 
+use socket2::SockRef;
 use tokio::io::Interest;
-use tokio::net::TcpStream;
+use tokio::net::{TcpSocket, TcpStream, lookup_host};
 
 /// A peer that leaves this many octets unread is given up on.
 const MOST_UNSENT: usize = 4 << 20;
@@ -26,18 +27,19 @@ enum State {
 
 pub struct Transport {
     peer: String,
+    vrf: Option<String>,
     state: State,
     unsent: Vec<u8>,
     buffer: Vec<u8>,
 }
 
 impl Transport {
-    pub fn new(peer: String) -> Self {
-        Self { peer, state: State::Closed, unsent: Vec::new(), buffer: vec![0; READ_SIZE] }
+    pub fn new(peer: String, vrf: Option<String>) -> Self {
+        Self { peer, vrf, state: State::Closed, unsent: Vec::new(), buffer: vec![0; READ_SIZE] }
     }
 
     pub fn connect(&mut self) {
-        self.state = State::Connecting(Box::pin(TcpStream::connect(self.peer.clone())));
+        self.state = State::Connecting(Box::pin(connect(self.peer.clone(), self.vrf.clone())));
     }
 
     pub fn queue(&mut self, bytes: &[u8]) {
@@ -86,6 +88,28 @@ impl Transport {
             }
         }
     }
+}
+
+/// Tries each of the peer's addresses in turn.
+async fn connect(peer: String, vrf: Option<String>) -> io::Result<TcpStream> {
+    let Some(vrf) = vrf else { return TcpStream::connect(peer).await };
+    let mut failure = io::Error::other("the peer has no address");
+    for address in lookup_host(peer).await? {
+        match connect_in(&vrf, address).await {
+            Ok(stream) => return Ok(stream),
+            Err(error) => failure = error,
+        }
+    }
+    Err(io::Error::new(failure.kind(), format!("in the VRF {vrf}: {failure}")))
+}
+
+async fn connect_in(vrf: &str, address: SocketAddr) -> io::Result<TcpStream> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    // Under `ip vrf exec` it is there already, and binding it again would need CAP_NET_RAW.
+    if SockRef::from(&socket).device()?.as_deref() != Some(vrf.as_bytes()) {
+        socket.bind_device(Some(vrf.as_bytes()))?;
+    }
+    socket.connect(address).await
 }
 
 fn unless_blocked(result: io::Result<usize>) -> io::Result<Option<usize>> {

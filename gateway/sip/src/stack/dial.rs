@@ -5,9 +5,11 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
+use socket2::SockRef;
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::spawn_local;
 
+use super::listeners::{Bound, enter_vrf};
 use super::locate::Target;
 use super::stream::{Duplex, MOST_CONNECTIONS, Origin, Stream};
 use super::{Shared, count_drop};
@@ -42,7 +44,7 @@ impl Shared {
             }
             None => None,
         };
-        let own = self.bound.get(&from).copied();
+        let own = self.bound.get(&from).cloned();
         let open = async move {
             let stream = connect(own, peer, tls.is_none()).await?;
             stream.set_nodelay(true)?;
@@ -66,14 +68,16 @@ impl Shared {
 /// Peers know us by our source, so it is the listener's address and, with `shares_port`, its port
 /// too. The host chooses whichever of them it cannot use toward this peer.
 async fn connect(
-    own: Option<SocketAddr>,
+    bound: Option<Bound>,
     peer: SocketAddr,
     shares_port: bool,
 ) -> io::Result<TcpStream> {
-    let own = own.filter(|own| own.is_ipv4() == peer.is_ipv4());
+    let vrf = bound.as_ref().and_then(|bound| bound.vrf.as_deref());
+    let own =
+        bound.as_ref().map(|bound| bound.address).filter(|own| own.is_ipv4() == peer.is_ipv4());
     let sources = [own.filter(|_| shares_port), own.map(|own| (own.ip(), 0).into())];
     for source in sources.into_iter().flatten() {
-        let outcome = connect_from(source, peer).await;
+        let outcome = connect_from(source, vrf, peer).await;
         let is_unfit = outcome.as_ref().is_err_and(|error| {
             use ErrorKind::{AddrInUse, AddrNotAvailable, InvalidInput};
             matches!(error.kind(), AddrInUse | AddrNotAvailable | InvalidInput)
@@ -84,16 +88,21 @@ async fn connect(
     }
     let any: IpAddr =
         if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    connect_from((any, 0).into(), peer).await
+    connect_from((any, 0).into(), vrf, peer).await
 }
 
-async fn connect_from(source: SocketAddr, peer: SocketAddr) -> io::Result<TcpStream> {
+async fn connect_from(
+    source: SocketAddr,
+    vrf: Option<&[u8]>,
+    peer: SocketAddr,
+) -> io::Result<TcpStream> {
     let socket = if peer.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     if source.port() != 0 {
         // The first lets a restarted gateway listen while this connection lingers.
         socket.set_reuseaddr(true)?;
         socket.set_reuseport(true)?;
     }
+    enter_vrf(&SockRef::from(&socket), vrf)?;
     socket.bind(source)?;
     socket.connect(peer).await
 }

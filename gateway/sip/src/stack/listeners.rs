@@ -24,15 +24,31 @@ const RECEIVE_BUFFER: usize = 8 << 20;
 pub struct Sockets {
     datagrams: Vec<(Listener, UdpSocket)>,
     streams: Vec<(Listener, TcpListener)>,
+    /// The VRF of those that are bound next.
+    vrf: Option<String>,
+}
+
+/// What a listener for connections is bound to.
+#[derive(Debug, Clone)]
+pub(super) struct Bound {
+    pub address: SocketAddr,
+    /// The name of its VRF's device.
+    pub vrf: Option<Vec<u8>>,
 }
 
 impl Sockets {
+    /// Puts the listeners that follow in the VRF of this name, with the connections that they open.
+    pub fn set_vrf(&mut self, vrf: Option<String>) {
+        self.vrf = vrf;
+    }
+
     /// Listens for UDP and TCP on one port. Others are told to reach it at `advertised`.
     pub fn listen(&mut self, address: SocketAddr, advertised: IpAddr) -> io::Result<()> {
+        let vrf = self.vrf.as_deref();
         // A port that the host picks for one protocol may be taken in the other.
         let attempt = || {
-            let stream = TcpListener::from(bind(address, Type::STREAM)?);
-            io::Result::Ok((UdpSocket::from(bind(stream.local_addr()?, Type::DGRAM)?), stream))
+            let stream = TcpListener::from(bind(address, vrf, Type::STREAM)?);
+            io::Result::Ok((UdpSocket::from(bind(stream.local_addr()?, vrf, Type::DGRAM)?), stream))
         };
         let retries = if address.port() == 0 { 8 } else { 0 };
         let (datagram, stream) =
@@ -48,7 +64,7 @@ impl Sockets {
 
     /// The same for TLS.
     pub fn listen_securely(&mut self, address: SocketAddr, advertised: IpAddr) -> io::Result<()> {
-        let stream = TcpListener::from(bind(address, Type::STREAM)?);
+        let stream = TcpListener::from(bind(address, self.vrf.as_deref(), Type::STREAM)?);
         let address = SocketAddr::new(advertised, stream.local_addr()?.port());
         self.streams.push((Listener { transport: Transport::Tls, address }, stream));
         Ok(())
@@ -60,9 +76,13 @@ impl Sockets {
         datagrams.chain(self.streams.iter().map(|(listener, _)| *listener)).collect()
     }
 
-    /// The address that each listener for connections is bound to.
-    pub(super) fn bound(&self) -> io::Result<HashMap<Listener, SocketAddr>> {
-        self.streams.iter().map(|(listener, own)| Ok((*listener, own.local_addr()?))).collect()
+    pub(super) fn bound(&self) -> io::Result<HashMap<Listener, Bound>> {
+        let mut bound = HashMap::new();
+        for (listener, socket) in &self.streams {
+            let (address, vrf) = (socket.local_addr()?, SockRef::from(socket).device()?);
+            bound.insert(*listener, Bound { address, vrf });
+        }
+        Ok(bound)
     }
 
     pub(super) async fn serve(self, shared: &Rc<Shared>) -> io::Result<()> {
@@ -84,8 +104,17 @@ impl Sockets {
     }
 }
 
-fn bind(address: SocketAddr, kind: Type) -> io::Result<Socket> {
+/// Under `ip vrf exec` a socket is there already, and binding it again would need CAP_NET_RAW.
+pub(super) fn enter_vrf(socket: &Socket, vrf: Option<&[u8]>) -> io::Result<()> {
+    if vrf.is_some() && socket.device()?.as_deref() != vrf {
+        socket.bind_device(vrf)?;
+    }
+    Ok(())
+}
+
+fn bind(address: SocketAddr, vrf: Option<&str>, kind: Type) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
+    enter_vrf(&socket, vrf.map(str::as_bytes))?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
     }

@@ -73,7 +73,7 @@ struct Shared {
     streams: Streams,
     listeners: Vec<Listener>,
     /// Where the connections of each listener leave from.
-    bound: HashMap<Listener, SocketAddr>,
+    bound: HashMap<Listener, listeners::Bound>,
     fallback: Fallback,
     resolver: Rc<Resolver>,
     history: RefCell<History>,
