@@ -53,8 +53,10 @@ fn role_of(packet: &impl Packet, datagram: &Datagram) -> Option<u32> {
         return None;
     }
     let link = LINKS.get(port.link.get())?;
+    let (device, ifindex) = (link.ifindex.get(), packet.ifindex());
     let is_ours = datagram.is_for(port, link)
-        && link.ifindex.get() == packet.ifindex()
+        // XDP on a bond runs on its slaves, and hv_netvsc's on its VF.
+        && (device == ifindex || maps::master_of(ifindex) == Some(device))
         && link.dormant.get() == 0;
     // The packet may become the pump's frame, and must fit its veth.
     (is_ours && packet.is_simple() && packet.size() <= PUMP_MTU as usize).then_some(role)

@@ -24,6 +24,9 @@ type Shared<T, const N: usize = 1> = Array<T, N, { BPF_F_MMAPABLE as usize }>;
 static PORTS: Shared<Port, 65_536> = Array::new();
 #[btf_map]
 static SENDERS: HashMap<Source, u32, 1> = HashMap::new();
+/// The master of each active slave of a served device, by their indexes.
+#[btf_map]
+static SLAVES: HashMap<u32, u32, 256> = HashMap::new();
 #[btf_map]
 static CALLS: Shared<Call> = Array::new();
 #[btf_map]
@@ -211,6 +214,13 @@ pub fn is_for_tc(lane: u32) -> bool {
 pub unsafe fn lane(index: u32) -> Option<&'static mut LaneState> {
     // SAFETY: the baton makes the access exclusive.
     LANES.get_ptr_mut(index).map(|lane| unsafe { &mut *lane })
+}
+
+/// The served device that an active slave receives for.
+#[inline(always)]
+pub fn master_of(ifindex: u32) -> Option<u32> {
+    // SAFETY: the kernel keeps an element's memory valid while a program runs.
+    SLAVES.get_ptr(ifindex).map(|master| unsafe { *master })
 }
 
 /// Queues a job; `false` if the lane is full.

@@ -9,7 +9,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use self::mtu::Xdp;
 use crate::addresses::Addresses;
-use crate::kernel::{Shelf, needs, trial};
+use crate::kernel::{Shelf, bonds, needs, trial};
 use crate::net::interface::Interface;
 use crate::net::netlink::Netlink;
 use crate::net::route::Route;
@@ -154,6 +154,9 @@ impl Examination {
             &format!("{name} driver mode"),
             needs::no_xdp_program(&device, self.shelf.as_ref()).and_then(|()| driver_mode(&device)),
         );
+        if let Err(why) = bonds::spread_xdp(std::slice::from_ref(link)) {
+            self.note(Grade::Advice, &format!("{name} bond"), why.to_string());
+        }
         let rings = format!("{name} rings");
         match driver::transmit_ring(&device) {
             Some((size, most)) if size < most.min(LEAST_RING) => {

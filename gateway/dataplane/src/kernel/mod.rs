@@ -1,6 +1,7 @@
 //! Loading, attaching and talking to the kernel programs.
 
 mod attach;
+pub mod bonds;
 mod detach;
 mod fans;
 mod handover;
@@ -27,6 +28,7 @@ use floorcast_plan::health::Hook;
 use floorcast_plan::job::Envelope;
 
 use self::attach::Links;
+use self::bonds::Slaves;
 pub use self::detach::detach;
 use self::lanes::Lanes;
 pub use self::legacy::Legacy;
@@ -48,6 +50,8 @@ pub struct Kernel {
     kind: Kind,
     memory: Arc<Memory>,
     lanes: Lanes,
+    /// TC runs on a bond itself, and needs none.
+    slaves: Option<Slaves>,
     reports: RingBuf<MapData>,
     counters: PerCpuArray<MapData, Counts>,
     /// What the probe left in the counters, by [`Hook`].
@@ -130,6 +134,9 @@ impl Kernel {
             kind,
             memory: Arc::new(memory),
             lanes,
+            slaves: (kind == Kind::Xdp)
+                .then(|| Slaves::new(&mut programs, &devices))
+                .transpose()?,
             reports: maps::take(&mut programs, "REPORTS")?,
             counters: maps::take(&mut programs, "COUNTERS")?,
             baseline: [[0; _]; 2],
@@ -202,6 +209,11 @@ impl FastPath for Kernel {
                 self.lanes.close();
                 self.memory.links.iter().for_each(|link| link.dormant.set(1));
             }
+        }
+        if let Some(slaves) = self.slaves.as_mut().filter(|_| links_changed)
+            && let Err(why) = slaves.refresh()
+        {
+            tracing::warn!("XDP may leave a slave's packets to TC: {why}");
         }
         if links_changed || self.lanes.check_at.is_some_and(|due| due <= now) {
             self.lanes.tend(now);

@@ -68,6 +68,14 @@ pub fn no_xdp_program(device: &Interface, shelf: Option<&Shelf>) -> Result<(), U
 }
 
 pub fn no_native_xdp(device: &Interface) -> Unavailable {
+    if device.is_bond {
+        return Unavailable(format!(
+            "the bond {} has no native XDP, which needs it in the driver of every slave, no XDP \
+             program on any, and the mode active-backup, balance-xor, 802.3ad or balance-rr without \
+             vlan+srcmac hashing; use tc",
+            device.name
+        ));
+    }
     Unavailable(format!(
         "the driver of {} has no native XDP; use tc, or a NIC whose driver has it",
         device.name

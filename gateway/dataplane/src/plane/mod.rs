@@ -19,7 +19,7 @@ use crate::addresses::Addresses;
 use crate::admission::Letter;
 use crate::choice::choose;
 use crate::fast_path::{FastPath, Started};
-use crate::kernel::{Kernel, Retirement, Succession};
+use crate::kernel::{Kernel, Retirement, Succession, bonds};
 use crate::mixing::{Inlet, MixerThread};
 use crate::net::hops::Hops;
 use crate::plan::{Capacity, Memory, Ports, Writer};
@@ -84,7 +84,12 @@ impl DataPlane {
         let succession = settings.pinning.as_ref().map(Succession::find);
         let (started, reason) = choose(settings.choice, |kind| match kind {
             Kind::Dpdk => dpdk::start(&addresses.links, capacity, settings),
-            _ => Kernel::start(kind, &addresses.links, capacity, settings.ttl, succession.as_ref()),
+            _ => {
+                if kind == Kind::Xdp && settings.choice == Choice::Auto {
+                    bonds::spread_xdp(&addresses.links)?;
+                }
+                Kernel::start(kind, &addresses.links, capacity, settings.ttl, succession.as_ref())
+            }
         })?;
         let has_incumbent = succession.as_ref().is_some_and(|own| own.incumbent().is_some());
         if has_incumbent && started.is_none() && settings.choice == Choice::Auto {
