@@ -76,7 +76,7 @@ enum Need {
     AmrWb,
     Ffmpeg,
     Captures,
-    /// `tests/vm/run` has them.
+    /// `cargo xtask test-hosts --system` has them.
     VlanDevices,
 }
 

@@ -1,6 +1,8 @@
 //! `cargo xtask`: the project's chores. Each first installs what it needs, if it may.
 
 mod failures;
+mod hosts;
+mod kernels;
 mod package;
 mod release;
 mod setup;
@@ -19,7 +21,7 @@ use crate::shell::{cargo, run, target_dir};
 /// The arbiter's simulation and model check. They keep one CPU busy, beside the other tests.
 const LONG_TESTS: &str = "floor::tests::";
 const SCRIPTS: [&str; 5] =
-    [".ci/run", "tests/vm/run", "ops/debian/postinst", "ops/debian/prerm", "ops/debian/postrm"];
+    [".ci/run", "tests/hosts/init", "ops/debian/postinst", "ops/debian/prerm", "ops/debian/postrm"];
 const KERNEL_PACKAGES: [&str; 2] = ["floorcast-ebpf", "floorcast-bench-ebpf"];
 
 #[derive(Debug, Parser)]
@@ -38,6 +40,8 @@ enum Chore {
         /// Run only the tests whose names contain this, and no lints.
         filter: Option<String>,
     },
+    /// Run the gateway on several NICs, bonds and VRFs, under Debian's kernels in QEMU.
+    TestHosts(hosts::Options),
     /// Run each fuzz target for a while.
     Fuzz {
         /// For how long, each.
@@ -75,6 +79,7 @@ fn main() -> anyhow::Result<()> {
         Chore::Package(options) => package::make(&options).map(|deb| println!("{}", deb.display())),
         Chore::CheckRelease => release::check(),
         Chore::Test { filter } => test(filter),
+        Chore::TestHosts(options) => hosts::test(&options),
         Chore::Fuzz { seconds } => fuzz(seconds),
         Chore::Demo(rest) => {
             setup::try_install(&[Need::Network]);
@@ -99,6 +104,16 @@ fn build(package: &str, dpdk: bool) -> anyhow::Result<()> {
         .args(dpdk.then_some("--features=dpdk")))
 }
 
+/// The flag for every feature whose libraries are installed.
+fn test_features() -> Option<&'static str> {
+    match (setup::has_dpdk(), setup::has_amr_wb()) {
+        (true, true) => Some("--all-features"),
+        (true, false) => Some("--features=floorcast/dpdk"),
+        (false, true) => Some("--features=floorcast/amr-wb"),
+        (false, false) => None,
+    }
+}
+
 fn test(filter: Option<String>) -> anyhow::Result<()> {
     let install = |needs: &[Need]| {
         setup::install(needs).or_else(|error| setup::go_without(&format!("{error:#}")))
@@ -112,12 +127,7 @@ fn test(filter: Option<String>) -> anyhow::Result<()> {
         }
         install(&[Need::Dpdk])
     })?;
-    let features = match (setup::has_dpdk(), setup::has_amr_wb()) {
-        (true, true) => Some("--all-features"),
-        (true, false) => Some("--features=floorcast/dpdk"),
-        (false, true) => Some("--features=floorcast/amr-wb"),
-        (false, false) => None,
-    };
+    let features = test_features();
     if !setup::has_dpdk() {
         setup::go_without("DPDK is not installed, so its data plane is not tested")?;
     }

@@ -47,6 +47,8 @@ const TOOLS: &[(Need, &str, &str)] = &[
     (Need::Checkers, "chromium-headless-shell", "chromium-headless-shell"),
     (Need::Checkers, "fonts-dejavu-core", "/usr/share/fonts/truetype/dejavu/DejaVuSans.ttf"),
     (Need::Checkers, "npm", "npm"),
+    (Need::Qemu, "qemu-system-x86", "qemu-system-x86_64"),
+    (Need::Qemu, "cpio", "cpio"),
     (Need::Rtpengine, RTPENGINE, "rtpengine"),
 ];
 const RTPENGINE: &str = "rtpengine-daemon";
@@ -69,6 +71,8 @@ pub enum Need {
     Checkers,
     Packaging,
     Dpdk,
+    /// For booting other kernels.
+    Qemu,
     Rtpengine,
 }
 
@@ -120,6 +124,10 @@ pub fn install(needs: &[Need]) -> anyhow::Result<()> {
     }
     if needs.contains(&Need::Checkers) && Path::new(APT).exists() {
         packages.push(SRTP);
+    }
+    // Another package has the same program, which would need libraries in the guest.
+    if needs.contains(&Need::Qemu) {
+        packages.push("busybox-static");
     }
     if needs.contains(&Need::Dpdk) && (!has_dpdk() || Path::new(APT).exists()) {
         packages.extend(DPDK);
