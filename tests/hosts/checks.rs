@@ -8,7 +8,7 @@ use floorcast_rig::sip::{Phone, Wire, calling, id};
 use floorcast_rig::{Member, Network};
 use serde_json::json;
 
-use crate::site::Site;
+use crate::site::{Site, listeners};
 
 pub fn voice(site: &mut Site) -> Result<()> {
     site.start()?;
@@ -45,8 +45,9 @@ fn check_spread(site: &mut Site) -> Result<()> {
         site.talk_on_the_plane()?;
         let counts = site.switch.take_counts();
         let total: usize = counts.iter().sum();
-        // For 1,000 flows, 40% is six standard deviations from half.
-        ensure!(counts.iter().all(|count| count * 10 > total * 4), "the links had {counts:?}");
+        // Six standard deviations below half, which for 1,000 flows is 40%.
+        let least = total as f64 * (0.5 - 3.0 / f64::from(listeners()).sqrt());
+        ensure!(counts.iter().all(|&count| count as f64 > least), "the links had {counts:?}");
     }
     Ok(())
 }

@@ -14,8 +14,6 @@ use crate::machine::{ADMIN, Machine, PATIENCE};
 use crate::switch::Switch;
 use crate::table::Row;
 
-/// With the talker they leave one copy for the last bulk of 16, and a bond flushes only its slave.
-const LISTENERS: u16 = 1008;
 /// A burst is this many rounds, of packets that are sent back to back.
 const ROUNDS: u16 = 3;
 const PACKETS: u16 = 3;
@@ -37,6 +35,13 @@ pub struct Site<'a> {
 /// The program under test: this build, unless `FLOORCAST_BINARY` names another.
 fn binary() -> String {
     std::env::var("FLOORCAST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_floorcast").into())
+}
+
+/// Unless `FLOORCAST_LISTENERS` says otherwise, so many that with the talker they leave one copy for
+/// the last bulk of 16. A bond flushes only that one's slave.
+pub fn listeners() -> u16 {
+    let given = std::env::var("FLOORCAST_LISTENERS");
+    given.map_or(1008, |count| count.parse().expect("FLOORCAST_LISTENERS is a number"))
 }
 
 fn member(clients: &Namespace, ip: IpAddr, index: u16) -> Result<Member> {
@@ -72,7 +77,7 @@ impl<'a> Site<'a> {
              floor = { t1_ms = 600000, t2_ms = 600000, c7 = 1 }\n",
         );
         let mut members = Vec::new();
-        for index in 0..=LISTENERS {
+        for index in 0..=listeners() {
             let ip = if row.is_ipv6 { Network::CLIENT6 } else { Network::routed(index + 1) };
             let member = member(&switch.clients, ip, index)?;
             let (media, floor) = (member.media.local_addr()?, member.floor.local_addr()?);
@@ -153,7 +158,7 @@ impl<'a> Site<'a> {
         let before = self.voice()?;
         self.talk()?;
         let packets = u64::from(ROUNDS * PACKETS);
-        let copies = packets * u64::from(LISTENERS);
+        let copies = packets * u64::from(listeners());
         let mut carried = [0; 4];
         // A turn's copies are counted after they have left.
         self.until("the copies are counted", |site| {
@@ -203,9 +208,10 @@ impl<'a> Site<'a> {
         format!("{status}\n{}", logs.unwrap_or_default())
     }
 
-    /// Leaves the guest as it was.
+    /// Checks that the kernel has had no warning and no oops, and leaves the guest as it was.
     pub fn clear(mut self) -> Result<()> {
         self.kill()?;
+        self.machine.run("! dmesg | grep -B 20 -A 20 'Call Trace'")?;
         let nics = self.row.ports.nics.join(" ");
         self.machine.run(&format!("{} detach {STATE} && rm -r /var/tmp/*", binary()))?;
         self.machine.run(&format!(

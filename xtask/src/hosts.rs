@@ -1,7 +1,8 @@
 //! `cargo xtask test-hosts`: the tests of tests/hosts, under Debian's kernels in QEMU.
 
 use std::env;
-use std::process::Stdio;
+use std::ffi::{OsStr, OsString};
+use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
@@ -9,6 +10,12 @@ use crate::kernels::{self, SERIES};
 use crate::setup::{self, Need};
 use crate::shell::cargo;
 use crate::{failures, test_features};
+
+/// What `cargo xtask test` runs, in one boot of the oldest kernel.
+pub const USUAL_KERNEL: &str = "6.1";
+const USUAL_ROWS: &str = "::e1000:: ::bond_lacp:: ::vrf::";
+/// All copies in flight then fit a ring of 256, so none is lost however late QEMU drains it.
+const USUAL_LISTENERS: &str = "64";
 
 #[derive(Debug, clap::Args)]
 pub struct Options {
@@ -23,25 +30,39 @@ pub struct Options {
 }
 
 pub fn test(Options { kernel, system, filters }: &Options) -> Result<()> {
+    let kernels = prepare(kernel.as_deref())?;
+    if !*system {
+        return failures::run(tests(&kernels).env("FLOORCAST_ROWS", filters.join(" ")));
+    }
+    ensure!(filters.len() <= 1, "the system tests take one filter");
+    setup::install(&[Need::Checkers, Need::Packaging])?;
+    let line = format!("'{}' '{}'", system_tests()?, filters.concat());
+    failures::run(tests(&kernels).env("FLOORCAST_SYSTEM_TESTS", line))
+}
+
+/// Installs QEMU, and returns the search path of one kernel's folder, or of all.
+pub fn prepare(only: Option<&str>) -> Result<OsString> {
+    ensure!(env::consts::ARCH == "x86_64", "the guest runs this host's programs, and is x86-64");
     ensure!(setup::is_root(), "making namespaces and taps needs root");
     setup::install(&[Need::Network, Need::Qemu])?;
     let mut folders = Vec::new();
     for (series, package) in SERIES {
-        if kernel.as_ref().is_none_or(|wanted| wanted == series) {
+        if only.is_none_or(|wanted| wanted == series) {
             folders.push(kernels::prepare(package)?);
         }
     }
+    Ok(env::join_paths(folders)?)
+}
+
+pub fn run_usual_rows(kernel: &OsStr) -> Result<()> {
+    let settings = [("FLOORCAST_ROWS", USUAL_ROWS), ("FLOORCAST_LISTENERS", USUAL_LISTENERS)];
+    failures::run(tests(kernel).envs(settings))
+}
+
+fn tests(kernels: &OsStr) -> Command {
     let mut tests = cargo("test --locked --workspace --test hosts");
-    tests.args(test_features()).env("FLOORCAST_KERNELS", env::join_paths(folders)?);
-    if *system {
-        setup::install(&[Need::Checkers, Need::Packaging])?;
-        ensure!(filters.len() <= 1, "the system tests take one filter");
-        tests
-            .env("FLOORCAST_SYSTEM_TESTS", format!("'{}' '{}'", system_tests()?, filters.concat()));
-    } else {
-        tests.env("FLOORCAST_ROWS", filters.join(" "));
-    }
-    failures::run(&mut tests)
+    tests.args(test_features()).env("FLOORCAST_KERNELS", kernels);
+    tests
 }
 
 /// Builds the system tests, and returns their program's path.

@@ -137,17 +137,16 @@ fn test(filter: Option<String>) -> anyhow::Result<()> {
         tests
     };
     // The compiler needs none of these, and they are a long download.
-    std::thread::scope(|scope| {
+    let kernel = std::thread::scope(|scope| {
         let built = scope.spawn(|| run(tests().arg("--no-run")));
         install(&[Need::Network, Need::Checkers, Need::Packaging])?;
-        built.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        let kernel = filter.is_none().then(|| hosts::prepare(Some(hosts::USUAL_KERNEL)));
+        built.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).map(|()| kernel)
     })?;
     // Many tests wait for timers, so more run at once than there are CPUs.
     let threads = 1 + std::thread::available_parallelism()?.get();
     let threads = ["--".into(), format!("--test-threads={threads}")];
-    if let Some(filter) = filter {
-        return run(tests().arg(filter).args(threads));
-    }
+    let Some(kernel) = kernel else { return run(tests().args(filter).args(threads)) };
     lint(features)?;
     let mut long = tests();
     let long = long.args([LONG_TESTS, "--", "--test-threads=1"]).stderr(Stdio::null());
@@ -159,7 +158,12 @@ fn test(filter: Option<String>) -> anyhow::Result<()> {
         others?;
         anyhow::ensure!(long.status.success(), "a test in {LONG_TESTS} failed\n{long_failures}");
         Ok(())
-    })
+    })?;
+    // Last, so that the emulator has the CPUs to itself.
+    match kernel {
+        Ok(kernel) => hosts::run_usual_rows(&kernel),
+        Err(error) => setup::go_without(&format!("nothing is run in QEMU: {error:#}")),
+    }
 }
 
 fn lint(features: Option<&str>) -> anyhow::Result<()> {
