@@ -15,9 +15,10 @@ const PROGRAM: &str = "usr/bin/floorcast";
 const DOC: &str = "usr/share/doc/floorcast";
 const MAN: &str = "usr/share/man/man1";
 /// Each file's source in ops/, its place and its mode.
-const FILES: [(&str, &str, u32); 9] = [
+const FILES: [(&str, &str, u32); 10] = [
     ("alerts.yml", "usr/share/floorcast/alerts.yml", 0o644),
     ("dashboard.json", "usr/share/floorcast/dashboard.json", 0o644),
+    ("dpdk.conf", "usr/share/floorcast/dpdk.conf", 0o644),
     ("floorcast.toml", "etc/floorcast/floorcast.toml", 0o644),
     ("floorcast.service", "lib/systemd/system/floorcast.service", 0o644),
     ("debian/sysusers.conf", "usr/lib/sysusers.d/floorcast.conf", 0o644),

@@ -10,6 +10,7 @@ mod choice;
 pub mod doctor;
 #[cfg_attr(not(feature = "dpdk"), path = "dpdk/absent.rs")]
 mod dpdk;
+mod eal;
 mod fast_path;
 mod kernel;
 mod mailbox;

@@ -1,4 +1,5 @@
 #include <stdbool.h>
+#include <stddef.h>
 #include <stdint.h>
 
 #include <rte_eal.h>
@@ -19,6 +20,27 @@ struct rte_mempool *shim_pool(unsigned count, uint16_t frame_len);
 
 /** Starts a port with one queue each way. Returns a negative errno, or whether it can chain. */
 int shim_start(uint16_t port, struct rte_mempool *pool, uint16_t mtu);
+
+/** The same, and with `may_chain` false the port will not. */
+int shim_start_port(uint16_t port, struct rte_mempool *pool, uint16_t mtu, bool may_chain);
+
+/** Lets drivers set timers, as ENA's does for its watchdog. */
+void shim_start_timers(void);
+
+/** Runs this thread's timers that are due. */
+void shim_run_timers(void);
+
+/** Writes a port's name, if `len` bytes are enough for any. */
+bool shim_name(uint16_t port, char *name, size_t len);
+
+/** Writes a port's six bytes of address, unless it is a virtual device. */
+bool shim_mac(uint16_t port, uint8_t *mac);
+
+/** Whether the driver has asked for a reset since this was last called. */
+bool shim_wants_reset(uint16_t port);
+
+/** Leaves a port ready to be started anew. Returns 0 or a negative errno. */
+int shim_reset(uint16_t port);
 
 bool shim_link_is_up(uint16_t port);
 

@@ -47,6 +47,9 @@ impl Burst {
     /// Replaces its frames with those that have arrived.
     pub fn receive(&mut self, port: &Port) {
         self.reset();
+        if !port.is_running.get() {
+            return;
+        }
         let (buffers, bytes, lens) =
             (self.buffers.as_mut_ptr(), self.bytes.as_mut_ptr(), self.lens.as_mut_ptr());
         // SAFETY: the port is started, and the arrays have room for `MOST`.
@@ -97,6 +100,9 @@ impl Burst {
 
     /// Sends as many as the port takes, from the front, and returns how many that was.
     pub fn send(&mut self, port: &Port) -> usize {
+        if !port.is_running.get() {
+            return 0;
+        }
         let held = &mut self.buffers[self.held.clone()];
         // SAFETY: the port is started and the frames are ours; those taken are given up below.
         let taken =

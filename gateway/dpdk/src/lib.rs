@@ -1,8 +1,9 @@
-//! Safe access to DPDK's ports and buffers, from the one thread that started it. None of the types
+//! Safe access to DPDK's ports and buffers, from the one thread that started it. Only a [`Monitor`]
 //! can leave that thread, which is what lets DPDK work without locks.
 #![cfg(feature = "link")]
 
 mod burst;
+mod port;
 
 use std::ffi::{CStr, CString};
 use std::io;
@@ -10,24 +11,18 @@ use std::ptr::NonNull;
 
 pub use burst::Burst;
 use dpdk_sys as sys;
+pub use port::{Monitor, Port, Reading};
 
 /// Enough for the rings of a port, and bursts in flight.
 const BUFFERS_A_PORT: u32 = 8192;
-/// Ethernet, a tag and a frame check sequence.
-const FRAMING: u16 = 22;
+/// Ethernet, two tags and a frame check sequence.
+const FRAMING: u16 = 26;
+/// With its framing and DPDK's headroom, it still fits a buffer's 16-bit length.
+const LARGEST_MTU: u16 = 64_000;
 
 /// The pool of buffers. It lives as long as the process.
 #[derive(Debug, Clone, Copy)]
 pub struct Pool(NonNull<sys::rte_mempool>);
-
-/// A started port, with one queue each way.
-#[derive(Debug)]
-pub struct Port {
-    id: u16,
-    /// Whether it can send a frame that is in two buffers.
-    pub can_chain: bool,
-    _pool: Pool,
-}
 
 fn failure(what: &str, code: i32) -> io::Error {
     // SAFETY: for any code, DPDK returns a string that lasts until this thread's next call.
@@ -37,6 +32,17 @@ fn failure(what: &str, code: i32) -> io::Error {
 
 /// Starts DPDK with these EAL arguments, and a port for each of `mtus`. A process can do so once.
 pub fn start(arguments: &[String], mtus: &[u16]) -> io::Result<(Pool, Vec<Port>)> {
+    start_in_order(arguments, mtus, &[], true)
+}
+
+/// The same, with the ports that `order` names first and in that order. Without `may_chain`, none
+/// sends a frame that is in two buffers, and some drivers are faster for that.
+pub fn start_in_order(
+    arguments: &[String],
+    mtus: &[u16],
+    order: &[String],
+    may_chain: bool,
+) -> io::Result<(Pool, Vec<Port>)> {
     let words = ["floorcast"].into_iter().chain(arguments.iter().map(String::as_str));
     // DPDK keeps pointers to its arguments, so they are never freed.
     let words = words
@@ -58,44 +64,38 @@ pub fn start(arguments: &[String], mtus: &[u16]) -> io::Result<(Pool, Vec<Port>)
             mtus.len()
         )));
     }
-    let frame_len =
-        mtus.iter().map(|mtu| mtu.saturating_add(FRAMING)).fold(2048, u16::max).min(u16::MAX - 256);
+    // Drivers round a buffer's size down to whole kilobytes.
+    let room = |mtu: &u16| (mtu.min(&LARGEST_MTU) + FRAMING).next_multiple_of(1024);
+    let frame_len = mtus.iter().map(room).fold(2048, u16::max);
     // SAFETY: the EAL has started.
     let pool =
         NonNull::new(unsafe { sys::shim_pool(BUFFERS_A_PORT * u32::from(found) - 1, frame_len) });
     // SAFETY: this reads a thread-local value.
     let pool =
         Pool(pool.ok_or_else(|| failure("no memory for buffers", unsafe { sys::shim_errno() }))?);
-    let ports = (0..).zip(mtus).map(|(id, &mtu)| {
-        // SAFETY: the pool is valid, and DPDK checks the port's number.
-        match unsafe { sys::shim_start(id, pool.0.as_ptr(), mtu) } {
-            error @ ..0 => Err(failure(&format!("port {id} did not start"), -error)),
-            chains => Ok(Port { id, can_chain: chains != 0, _pool: pool }),
-        }
+    // SAFETY: the EAL has started.
+    unsafe { sys::shim_start_timers() };
+    // DPDK numbers PCI ports by their addresses.
+    let mut ids: Vec<u16> = (0..found).collect();
+    ids.sort_by_cached_key(|&id| {
+        let name = name_of(id);
+        order.iter().position(|device| Some(device) == name.as_ref()).unwrap_or(usize::MAX)
     });
+    let ports = ids.into_iter().zip(mtus).map(|(id, &mtu)| Port::start(id, pool, mtu, may_chain));
     Ok((pool, ports.collect::<io::Result<_>>()?))
 }
 
-impl Port {
-    /// Whether its link is up, as far as the driver says.
-    pub fn is_up(&self) -> bool {
-        // SAFETY: the port is started.
-        unsafe { sys::shim_link_is_up(self.id) }
-    }
-
-    /// How many frames it has dropped because they were not read in time.
-    pub fn missed(&self) -> u64 {
-        // SAFETY: the port is started.
-        unsafe { sys::shim_missed(self.id) }
-    }
+fn name_of(port: u16) -> Option<String> {
+    let mut name = [0_u8; 128];
+    // SAFETY: the shim is told the buffer's length, and DPDK checks the port's number.
+    unsafe { sys::shim_name(port, name.as_mut_ptr().cast(), name.len()) }.then_some(())?;
+    Some(CStr::from_bytes_until_nul(&name).ok()?.to_string_lossy().into())
 }
 
-impl Drop for Port {
-    fn drop(&mut self) {
-        // SAFETY: this is the only handle on the port.
-        unsafe {
-            sys::rte_eth_dev_stop(self.id);
-            sys::rte_eth_dev_close(self.id);
-        }
+impl Pool {
+    /// Runs the drivers' timers that are due. Call it several times a second.
+    pub fn run_timers(self) {
+        // SAFETY: a pool shows that the EAL and its timers have started, on this thread.
+        unsafe { sys::shim_run_timers() };
     }
 }

@@ -79,7 +79,7 @@ struct Options {
     /// For dpdk: the EAL's arguments, with a port for each interface, in their order.
     #[arg(long, value_name = "ARGS", allow_hyphen_values = true)]
     dpdk_eal: Option<String>,
-    /// For dpdk: copies share a payload of at least this many bytes. [default: 512]
+    /// For dpdk: copies share a payload of at least this many bytes. [default: none is shared]
     #[arg(long, value_name = "BYTES")]
     dpdk_share_from: Option<Bounded<0, 65_535>>,
     /// A directory for the store, which the daemon creates and holds for itself alone.
@@ -233,8 +233,10 @@ impl Config {
                     .split_whitespace()
                     .map(Into::into)
                     .collect(),
-                share_from: flags.dpdk_share_from.or(file.dpdk_share_from).map_or(512, Bounded::get)
-                    as usize,
+                share_from: flags
+                    .dpdk_share_from
+                    .or(file.dpdk_share_from)
+                    .map_or(65_535, Bounded::get) as usize,
             },
             limits: Limits {
                 max_calls: flags.max_calls.or(file.max_calls).map_or(10_000, Bounded::get),

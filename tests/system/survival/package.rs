@@ -71,6 +71,11 @@ fn the_service_carries_a_call_on_xdp_as_its_own_user_through_a_restart() -> Outc
     let complaints = analyze("verify --man=no")?;
     assert!(!complaints.contains("floorcast"), "{complaints}");
     analyze("security --offline=true --threshold=25")?;
+    let drop_ins = root.join("floorcast.service.d");
+    fs::create_dir(&drop_ins)?;
+    fs::write(drop_ins.join("dpdk.conf"), read("usr/share/floorcast/dpdk.conf")?)?;
+    let complaints = analyze("verify --man=no")?;
+    assert!(!complaints.contains("floorcast"), "{complaints}");
 
     // The mounts are this thread's alone, and go with it.
     std::thread::scope(|scope| scope.spawn(|| serve(root, &unit)).join().unwrap())

@@ -1,11 +1,13 @@
 //! `floorcast doctor`: what about this host would slow or stop the gateway. Nothing is attached or
 //! sent.
 
+mod dpdk;
 mod driver;
 mod mtu;
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::path::Path;
 
 use self::mtu::Xdp;
 use crate::addresses::Addresses;
@@ -13,7 +15,7 @@ use crate::kernel::{Shelf, bonds, needs, trial};
 use crate::net::interface::Interface;
 use crate::net::netlink::Netlink;
 use crate::net::route::Route;
-use crate::{Choice, Doing, Kind, Settings, Unavailable};
+use crate::{Choice, Doing, Kind, Settings, Unavailable, eal};
 
 const LEAST_RING: u32 = 1024;
 const SOCKET_BUFFER: u64 = 4 << 20;
@@ -71,6 +73,7 @@ pub fn examine(settings: &Settings, clients: &[IpAddr]) -> Vec<Finding> {
             "dpdk",
             crate::dpdk::check(settings).map(|()| "it is built in, and has EAL arguments".into()),
         );
+        exam.dpdk_host(&settings.dpdk.eal);
     }
     let found = Netlink::open().doing("open netlink").and_then(|mut netlink| {
         let addresses = Addresses::find(&mut netlink, settings)?;
@@ -123,6 +126,16 @@ impl Examination {
             "capabilities",
             needs::capabilities().map(|()| "all that xdp and tc need are held".into()),
         );
+    }
+
+    fn dpdk_host(&mut self, arguments: &[String]) {
+        let root = Path::new("/");
+        if arguments.iter().all(|word| word != "--no-huge") {
+            self.require(&[Kind::Dpdk], "huge pages", dpdk::huge_pages(root));
+        }
+        for address in eal::devices(arguments).iter().filter_map(|name| eal::pci_address(name)) {
+            self.require(&[Kind::Dpdk], &address, dpdk::pci_device(root, &address));
+        }
     }
 
     fn link(&mut self, netlink: &mut Netlink, link: &Interface) {

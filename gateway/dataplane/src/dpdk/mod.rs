@@ -5,6 +5,7 @@
 //! asks ARP and neighbour discovery, and routes are followed as for any other interface.
 
 mod copier;
+mod links;
 mod poller;
 mod stand_in;
 
@@ -16,6 +17,7 @@ use std::thread::JoinHandle;
 use floorcast_plan::job::{Envelope, MAX_PAYLOAD};
 use floorcast_plan::tables::Source;
 
+use self::links::LinkWatch;
 use self::poller::{Poller, Wiring};
 use self::stand_in::StandIn;
 use crate::admission::Letter;
@@ -46,6 +48,7 @@ struct Dpdk {
     letters: Mailbox<Letter>,
     counters: Arc<Counters>,
     thread: Option<JoinHandle<()>>,
+    _links: LinkWatch,
 }
 
 /// Checks what can be checked without starting.
@@ -80,16 +83,20 @@ pub fn start(
     };
     let (options, (report, outcome)) = (settings.dpdk.clone(), mpsc::channel());
     let work = move || match Poller::start(wiring, &options) {
-        Ok(poller) if report.send(Ok(())).is_ok() => poller.run(),
-        other => _ = report.send(other.map(drop)),
+        Ok(poller) if report.send(poller.monitors()).is_ok() => poller.run(),
+        // Nobody is waiting any more.
+        Ok(_) => {}
+        Err(why) => _ = report.send(Err(why)),
     };
     let thread = std::thread::Builder::new()
         .name("dpdk".into())
         .spawn(work)
         .doing("start the packet loop")?;
-    outcome.recv().doing("start the packet loop")?.doing("start DPDK")?;
+    let monitors = outcome.recv().doing("start the packet loop")?.doing("start DPDK")?;
+    // From this thread, since one started by the packet loop would share its core.
+    let _links = LinkWatch::start(monitors, counters.clone()).doing("start a thread")?;
     let (senders, injector) = (Box::new(commands.clone()), Box::new(commands.clone()));
-    let path = Box::new(Dpdk { commands, letters, counters, thread: Some(thread) });
+    let path = Box::new(Dpdk { commands, letters, counters, thread: Some(thread), _links });
     Ok(Started { path, memory, senders, handovers: Box::new(handovers), injector })
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
-use floorcast_dpdk::Burst;
+use floorcast_dpdk::{Burst, Monitor, Pool};
 use floorcast_plan::job::MAX_PAYLOAD;
 use floorcast_plan::tables::{Call, Destination, Leg, Port, Row, Source, Tables};
 use floorcast_plan::{Counter, checksum, parse};
@@ -14,18 +14,20 @@ use floorcast_plan::{Counter, checksum, parse};
 use super::copier::{Copier, Outlet};
 use super::stand_in::StandIn;
 use super::{Command, Handover};
-use crate::DpdkSettings;
 use crate::admission::{Letter, admit};
 use crate::mailbox::Post;
 use crate::plan::Memory;
 use crate::socket::Counters;
+use crate::{DpdkSettings, eal};
 
 /// After this long with no packet, the loop sleeps between polls and so gives its core away.
 const SPIN: Duration = Duration::from_micros(500);
 const NAP: Duration = Duration::from_micros(100);
 /// Reading the host's side takes a system call, so a busy loop does it only this often.
 const HOST_EVERY: Duration = Duration::from_micros(100);
-const LINKS_EVERY: Duration = Duration::from_millis(100);
+const UPKEEP_EVERY: Duration = Duration::from_millis(100);
+/// A reset that has failed is tried again after this long.
+const RESET_AGAIN: Duration = Duration::from_secs(1);
 
 /// The loop's ends of all that connects it.
 pub struct Wiring {
@@ -45,7 +47,7 @@ pub struct Poller {
     inbox: Receiver<Command>,
     news: Post<Letter>,
     counters: Arc<Counters>,
-    missed: u64,
+    pool: Pool,
     buffer: Vec<u8>,
 }
 
@@ -58,7 +60,12 @@ impl Poller {
     pub fn start(wiring: Wiring, settings: &DpdkSettings) -> io::Result<Self> {
         let Wiring { memory, counters, inbox, news, for_sockets, stand_ins } = wiring;
         let mtus: Vec<u16> = stand_ins.iter().map(|stand_in| stand_in.mtu).collect();
-        let (pool, ports) = floorcast_dpdk::start(&settings.eal, &mtus)?;
+        let (order, may_chain) = (eal::devices(&settings.eal), settings.share_from <= MAX_PAYLOAD);
+        let (pool, ports) =
+            floorcast_dpdk::start_in_order(&settings.eal, &mtus, &order, may_chain)?;
+        for (port, stand_in) in ports.iter().zip(&stand_ins) {
+            port.mac().map_or(Ok(()), |mac| stand_in.set_mac(mac))?;
+        }
         let outlets = ports
             .into_iter()
             .zip(&stand_ins)
@@ -77,14 +84,20 @@ impl Poller {
             inbox,
             news,
             counters,
-            missed: 0,
+            pool,
             buffer: vec![0; 1 << 16],
         })
     }
 
+    /// Each port's monitor, with its stand-in.
+    pub fn monitors(&self) -> io::Result<Vec<(Monitor, StandIn)>> {
+        let pairs = self.copier.outlets.iter().zip(&self.stand_ins);
+        pairs.map(|(outlet, stand_in)| Ok((outlet.port.monitor(), stand_in.try_clone()?))).collect()
+    }
+
     pub fn run(mut self) {
         let mut arrivals = Burst::default();
-        let [mut last_work, mut host_due, mut links_due] = [Instant::now(); 3];
+        let [mut last_work, mut host_due, mut upkeep_due] = [Instant::now(); 3];
         loop {
             let (now, mut work) = (Instant::now(), 0);
             for index in 0..self.stand_ins.len() {
@@ -101,9 +114,8 @@ impl Poller {
             if now >= host_due {
                 host_due = now + HOST_EVERY;
             }
-            if now >= links_due {
-                links_due = now + LINKS_EVERY;
-                self.check_links();
+            if now >= upkeep_due {
+                upkeep_due = now + self.keep_up();
             }
             if work > 0 {
                 last_work = now;
@@ -164,15 +176,24 @@ impl Poller {
             .count()
     }
 
-    fn check_links(&mut self) {
-        for (stand_in, outlet) in self.stand_ins.iter_mut().zip(&self.copier.outlets) {
-            stand_in.set_carrier(outlet.port.is_up());
+    /// Runs the drivers' timers, and the resets that they ask for. Returns when it is due again.
+    fn keep_up(&mut self) -> Duration {
+        self.pool.run_timers();
+        let mut pause = UPKEEP_EVERY;
+        for (outlet, stand_in) in self.copier.outlets.iter().zip(&self.stand_ins) {
+            let Some(outcome) = outlet.port.recover() else { continue };
+            // A reset is also how a virtual function is given a new address.
+            match outcome
+                .and_then(|()| outlet.port.mac().map_or(Ok(()), |mac| stand_in.set_mac(mac)))
+            {
+                Ok(()) => tracing::warn!("a DPDK port was reset at its driver's request"),
+                Err(why) => {
+                    tracing::error!("a DPDK port is out of service: {why}");
+                    pause = RESET_AGAIN;
+                }
+            }
         }
-        let missed = self.copier.outlets.iter().map(|outlet| outlet.port.missed()).sum::<u64>();
-        self.counters.add(
-            Counter::DaemonBusy,
-            missed.saturating_sub(std::mem::replace(&mut self.missed, missed)),
-        );
+        pause
     }
 }
 

@@ -41,6 +41,26 @@ impl StandIn {
         })
     }
 
+    /// A second handle, for setting the carrier from another thread.
+    pub fn try_clone(&self) -> io::Result<Self> {
+        Ok(Self { file: self.file.try_clone()?, ..*self })
+    }
+
+    /// Takes its port's MAC address. Not every port can be promiscuous, and a virtual function may
+    /// send from its own address only.
+    pub fn set_mac(&self, mac: [u8; 6]) -> io::Result<()> {
+        let mut address = libc::sockaddr { sa_family: libc::ARPHRD_ETHER, sa_data: [0; 14] };
+        address.sa_data.iter_mut().zip(mac).for_each(|(to, byte)| *to = byte as _);
+        // The descriptor names the interface.
+        let mut request = Interface::default().request();
+        request.ifr_ifru.ifru_hwaddr = address;
+        // SAFETY: the request takes one `ifreq`.
+        let status = unsafe {
+            libc::ioctl(self.file.as_raw_fd(), libc::SIOCSIFHWADDR as _, &raw mut request)
+        };
+        Ok(Errno::result(status).map(drop)?)
+    }
+
     /// Gives the host a frame. If it has no room, it counts the loss itself.
     pub fn write(&self, frame: &[u8]) {
         _ = (&self.file).write(frame);
