@@ -1,6 +1,7 @@
 //! The arbiter's thread. It alone holds the node, so nothing on the way from a Floor Request to
 //! its Floor Granted takes a lock or waits for another task.
 
+use std::any::type_name_of_val;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError, TryRecvError, TrySendError};
@@ -20,7 +21,7 @@ use tokio::sync::{broadcast, oneshot};
 pub use crate::node::Board;
 use crate::node::Node;
 use crate::recording::Recorder;
-use crate::telemetry;
+use crate::telemetry::{self, Turn};
 
 /// The most commands that wait for the arbiter.
 pub const MOST_COMMANDS: usize = 1024;
@@ -75,8 +76,8 @@ impl Bell {
 /// How other threads reach the arbiter.
 #[derive(Debug, Clone)]
 pub struct Engine {
-    /// Each with the time that it was given. `None` asks it to stop.
-    commands: mpsc::SyncSender<Option<(Command, Time)>>,
+    /// Each with its name for the log, and the time that it was given. `None` asks it to stop.
+    commands: mpsc::SyncSender<Option<(Command, &'static str, Time)>>,
     bell: Bell,
     events: broadcast::WeakSender<Stamped>,
 }
@@ -110,7 +111,7 @@ impl Engine {
         &self,
         command: impl FnOnce(&mut Board) -> T + Send + 'static,
     ) -> Result<T, Unserved> {
-        self.consult(|node| command(node.board())).await
+        self.consult_as(type_name_of_val(&command), |node| command(node.board())).await
     }
 
     /// Runs `command` on the arbiter's thread.
@@ -118,8 +119,16 @@ impl Engine {
         &self,
         command: impl FnOnce(&mut Node) -> T + Send + 'static,
     ) -> Result<T, Unserved> {
+        self.consult_as(type_name_of_val(&command), command).await
+    }
+
+    async fn consult_as<T: Send + 'static>(
+        &self,
+        name: &'static str,
+        command: impl FnOnce(&mut Node) -> T + Send + 'static,
+    ) -> Result<T, Unserved> {
         let (reply, answer) = oneshot::channel();
-        self.queue(Box::new(|node| reply.send(command(node)).ok().and(None)))?;
+        self.queue(name, Box::new(|node| reply.send(command(node)).ok().and(None)))?;
         answer.await.map_err(|_| Unserved::Stopped)
     }
 
@@ -129,15 +138,18 @@ impl Engine {
         command: impl FnOnce(&mut Node) -> T + Send + 'static,
     ) -> Result<T, Unserved> {
         let (reply, answer) = oneshot::channel();
-        self.queue(Box::new(|node| {
-            if let Some(failure) = node.journal.as_ref().and_then(Journal::failure) {
-                return reply.send(Err(Unserved::Unstorable(failure))).ok().and(None);
-            }
-            let value = command(node);
-            Some(Box::new(|stored| {
-                _ = reply.send(stored.map(|()| value).map_err(Unserved::Unstored))
-            }))
-        }))?;
+        self.queue(
+            type_name_of_val(&command),
+            Box::new(|node| {
+                if let Some(failure) = node.journal.as_ref().and_then(Journal::failure) {
+                    return reply.send(Err(Unserved::Unstorable(failure))).ok().and(None);
+                }
+                let value = command(node);
+                Some(Box::new(|stored| {
+                    _ = reply.send(stored.map(|()| value).map_err(Unserved::Unstored))
+                }))
+            }),
+        )?;
         answer.await.map_err(|_| Unserved::Stopped)?
     }
 
@@ -147,10 +159,13 @@ impl Engine {
         command: impl FnOnce(&mut Node) -> T + Send + 'static,
     ) -> Result<T, Unserved> {
         let (reply, answer) = oneshot::channel();
-        self.queue(Box::new(|node| {
-            let value = command(node);
-            Some(Box::new(|_| _ = reply.send(value)))
-        }))?;
+        self.queue(
+            type_name_of_val(&command),
+            Box::new(|node| {
+                let value = command(node);
+                Some(Box::new(|_| _ = reply.send(value)))
+            }),
+        )?;
         answer.await.map_err(|_| Unserved::Stopped)
     }
 
@@ -166,19 +181,18 @@ impl Engine {
         self.bell.ring();
     }
 
-    fn queue(&self, command: Command) -> Result<(), Unserved> {
-        self.commands.try_send(Some((command, now()))).map(|()| self.bell.ring()).map_err(|error| {
-            match error {
-                TrySendError::Full(_) => Unserved::Busy,
-                TrySendError::Disconnected(_) => Unserved::Stopped,
-            }
+    fn queue(&self, name: &'static str, command: Command) -> Result<(), Unserved> {
+        let queued = self.commands.try_send(Some((command, name, now())));
+        queued.map(|()| self.bell.ring()).map_err(|error| match error {
+            TrySendError::Full(_) => Unserved::Busy,
+            TrySendError::Disconnected(_) => Unserved::Stopped,
         })
     }
 }
 
 struct Arbiter {
     node: Node,
-    inbox: mpsc::Receiver<Option<(Command, Time)>>,
+    inbox: mpsc::Receiver<Option<(Command, &'static str, Time)>>,
     bell: Bell,
     events: broadcast::Sender<Stamped>,
     recorder: Recorder,
@@ -191,7 +205,7 @@ impl Arbiter {
         self.node.board().take_late_entries();
         self.recorder.attach(self.node.board());
         while !is_stopping && self.node.is_healthy() {
-            let turn_began = now();
+            let mut turn = Turn::begin(now());
             let mut is_busy = self.node.board().plane().poll(&mut signals);
             if !self.node.may_act() {
                 signals.clear();
@@ -204,6 +218,7 @@ impl Arbiter {
                     telemetry::count_malformed(fault);
                 }
             }
+            turn.step("floor messages", now());
             let (mut sip, mut waiters) = (Vec::new(), Vec::new());
             self.node.exchange.advance(now());
             self.node.collect(&mut sip);
@@ -211,21 +226,27 @@ impl Arbiter {
                 let (began, had_work) = (now(), self.node.step());
                 self.node.collect(&mut sip);
                 waiters.extend(self.time_late_entries(began));
+                turn.step("timers and signalling", now());
                 match self.inbox.try_recv() {
-                    Ok(Some((command, given))) => {
+                    Ok(Some((command, name, given))) => {
                         let answer = command(&mut self.node);
                         waiters.extend(self.time_late_entries(given).into_iter().chain(answer));
+                        self.node.collect(&mut sip);
+                        turn.step(name, now());
                     }
                     Ok(None) | Err(TryRecvError::Disconnected) => is_stopping = true,
                     Err(TryRecvError::Empty) if had_work => {}
                     Err(TryRecvError::Empty) => break,
                 }
-                self.node.collect(&mut sip);
                 is_busy = true;
             }
-            self.publish_events(turn_began);
+            self.publish_events(turn.began);
+            turn.step("events", now());
             self.node.commit(sip, waiters);
+            turn.step("records for the store", now());
             is_busy |= self.node.absorb();
+            turn.step("records from the cluster", now());
+            turn.end();
             if !is_busy && !is_stopping {
                 self.sleep();
             }

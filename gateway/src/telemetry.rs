@@ -2,6 +2,7 @@
 
 mod histogram;
 mod readings;
+mod turn;
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, OnceLock};
@@ -14,6 +15,7 @@ use tracing_subscriber::prelude::*;
 
 pub use self::histogram::{record_grant, record_late_entries};
 pub use self::readings::{Readings, read_process};
+pub use self::turn::Turn;
 use crate::config::{Log, LogFormat};
 
 /// The log's target for audit lines, which only the level `off` silences.

@@ -63,6 +63,10 @@ fn grants_late_entries_and_states_are_measured() -> Outcome {
     let upstream = json!({"media": far[0].local_addr()?, "floor": far[1].local_addr()?});
     gateway.put("/v1/calls/edge", &json!({"group": "sip:g", "upstream": upstream}))?;
     gateway.put("/v1/drain", &json!({}))?;
+    let metrics = scrape(&gateway)?;
+    let turns =
+        metrics.lines().find_map(|own| own.strip_prefix("floorcast_arbiter_turn_seconds_count "));
+    assert!(turns.context("no turns")?.parse::<u64>()? >= 3, "each grant took a turn");
     shows(
         &gateway,
         &[

@@ -1,5 +1,6 @@
-//! Access time and late entry. The exporter's own histograms keep each sample until it is scraped,
-//! so these are fixed counters: a sample costs two additions, and no lock or allocation.
+//! Access time, late entry and the arbiter's turns. The exporter's own histograms keep each sample
+//! until it is scraped, so these are fixed counters: a sample costs two additions, and no lock or
+//! allocation.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,40 +9,50 @@ use std::time::Duration;
 use floorcast_core::{Asked, Time};
 use floorcast_dataplane::now;
 
-/// In microseconds. TS 22.179, 6.15, allows 300 ms and 1 s for access, and 150 and 350 ms for late
-/// entry.
-const BOUNDS: [u64; 14] = [
+/// In microseconds.
+type Bounds = [u64; 14];
+
+/// TS 22.179, 6.15, allows 300 ms and 1 s for access, and 150 and 350 ms for late entry.
+const BOUNDS: Bounds = [
     100, 300, 1000, 3000, 10_000, 30_000, 100_000, 150_000, 300_000, 350_000, 1_000_000, 3_000_000,
     10_000_000, 30_000_000,
 ];
+const TURN_BOUNDS: Bounds = [
+    10, 30, 100, 300, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000, 300_000, 1_000_000,
+    10_000_000,
+];
 const ACCESS: &str = "floorcast_access_time_seconds";
 const LATE_ENTRY: &str = "floorcast_late_entry_seconds";
+const TURN: &str = "floorcast_arbiter_turn_seconds";
 
-static IMMEDIATE: Histogram = Histogram::new();
-static QUEUED: Histogram = Histogram::new();
-static ENTRIES: Histogram = Histogram::new();
+static IMMEDIATE: Histogram = Histogram::new(BOUNDS);
+static QUEUED: Histogram = Histogram::new(BOUNDS);
+static ENTRIES: Histogram = Histogram::new(BOUNDS);
+static TURNS: Histogram = Histogram::new(TURN_BOUNDS);
 
 struct Histogram {
+    bounds: Bounds,
     /// The last is for what exceeds every bound.
     counts: [AtomicU64; BOUNDS.len() + 1],
     sum_ns: AtomicU64,
 }
 
 impl Histogram {
-    const fn new() -> Self {
-        Self { counts: [const { AtomicU64::new(0) }; _], sum_ns: AtomicU64::new(0) }
+    const fn new(bounds: Bounds) -> Self {
+        Self { bounds, counts: [const { AtomicU64::new(0) }; _], sum_ns: AtomicU64::new(0) }
     }
 
     fn record(&self, time: Duration, count: u64) {
         let ns = time.as_nanos() as u64;
-        self.counts[BOUNDS.partition_point(|bound| bound * 1000 < ns)].fetch_add(count, Relaxed);
+        let bucket = self.bounds.partition_point(|bound| bound * 1000 < ns);
+        self.counts[bucket].fetch_add(count, Relaxed);
         self.sum_ns.fetch_add(ns.saturating_mul(count), Relaxed);
     }
 
     fn render(&self, name: &str, label: Option<&str>) -> String {
         let (first, only) =
             label.map(|own| (format!("{own},"), format!("{{{own}}}"))).unwrap_or_default();
-        let bounds = BOUNDS.iter().map(|&bound| (bound as f64 / 1e6).to_string());
+        let bounds = self.bounds.iter().map(|&bound| (bound as f64 / 1e6).to_string());
         let (mut text, mut total) = (String::new(), 0);
         for (bound, count) in bounds.chain(["+Inf".into()]).zip(&self.counts) {
             total += count.load(Relaxed);
@@ -60,6 +71,10 @@ pub fn record_late_entries(count: u64, asked: Time) {
     ENTRIES.record(now().since(asked), count);
 }
 
+pub(super) fn record_turn(time: Duration) {
+    TURNS.record(time, 1);
+}
+
 pub(super) fn render() -> String {
     let head = |name, help| format!("# HELP {name} {help}\n# TYPE {name} histogram\n");
     [
@@ -68,6 +83,8 @@ pub(super) fn render() -> String {
         QUEUED.render(ACCESS, Some("grant=\"queued\"")),
         head(LATE_ENTRY, "From a request to join during a burst to its answer."),
         ENTRIES.render(LATE_ENTRY, None),
+        head(TURN, "A turn of the arbiter, for which a Floor Request may have to wait."),
+        TURNS.render(TURN, None),
     ]
     .concat()
 }
@@ -78,7 +95,7 @@ mod tests {
 
     #[test]
     fn a_bound_belongs_to_its_own_bucket() {
-        let (histogram, limit) = (Histogram::new(), Duration::from_millis(300));
+        let (histogram, limit) = (Histogram::new(BOUNDS), Duration::from_millis(300));
         histogram.record(limit, 1);
         histogram.record(limit + Duration::from_nanos(1), 2);
         histogram.record(Duration::from_secs(60), 1);
