@@ -265,3 +265,23 @@ tests:
         exp_alerts:
           - exp_labels: {job: floorcast, instance: ill, severity: warning}
             exp_annotations: {summary: "The data plane keeps failing and recovering."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'floorcast_active_alarms{job="floorcast",instance="ill",kind="alert"}', values: 1x20}
+      - {series: 'floorcast_alarms_total{job="floorcast",instance="ill",kind="alert"}', values: 0+1x20}
+      - {series: 'floorcast_active_alarms{job="floorcast",instance="ill",kind="emergency"}', values: 0x20}
+      - {series: 'floorcast_alarms_total{job="floorcast",instance="ill",kind="emergency"}', values: 0x15 1x5}
+      - {series: 'floorcast_active_alarms{job="floorcast",instance="ill",kind="imminent_peril"}', values: 1x20}
+      - {series: 'floorcast_active_alarms{job="floorcast",instance="well",kind="emergency"}', values: 1x5 0x15}
+      - {series: 'floorcast_alarms_total{job="floorcast",instance="well",kind="emergency"}', values: 0 1x20}
+    alert_rule_test:
+      - eval_time: 18m
+        alertname: FloorcastAlarm
+        exp_alerts:
+          - exp_labels: {job: floorcast, instance: ill, severity: critical, kind: alert}
+            exp_annotations: {summary: "A user has raised an emergency, an imminent peril or an alert."}
+          - exp_labels: {job: floorcast, instance: ill, severity: critical, kind: emergency}
+            exp_annotations: {summary: "A user has raised an emergency, an imminent peril or an alert."}
+          - exp_labels: {job: floorcast, instance: ill, severity: critical, kind: imminent_peril}
+            exp_annotations: {summary: "A user has raised an emergency, an imminent peril or an alert."}

@@ -14,6 +14,11 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "The gateway does not answer scrapes."}
 
+      - alert: FloorcastAlarm
+        expr: floorcast_active_alarms > 0 or increase(floorcast_alarms_total[5m]) > 0
+        labels: {severity: critical}
+        annotations: {summary: "A user has raised an emergency, an imminent peril or an alert."}
+
       - alert: FloorcastAccessSlow
         expr: >-
           sum by (job, instance) (rate(floorcast_access_time_seconds_bucket{grant="immediate",le="0.3"}[5m]))

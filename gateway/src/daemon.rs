@@ -61,6 +61,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
             None => _ = daemon.serve_calls(None, || {}).await?,
         }
         daemon.recorder.flush();
+        telemetry::flush();
         info!("stopped");
         Ok(())
     })

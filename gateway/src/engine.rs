@@ -203,6 +203,7 @@ impl Arbiter {
         let (mut signals, mut is_stopping) = (Vec::new(), false);
         self.node.board().time_grants(telemetry::record_grant);
         self.node.board().take_late_entries();
+        self.node.exchange.take_alarm_changes();
         self.recorder.attach(self.node.board());
         while !is_stopping && self.node.is_healthy() {
             let mut turn = Turn::begin(now());
@@ -274,6 +275,10 @@ impl Arbiter {
             self.recorder.note(self.node.board(), &event, turn_began);
             let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
             _ = self.events.send(Stamped { event, time_ms: since_epoch.as_millis() as u64 });
+        }
+        for change in self.node.exchange.take_alarm_changes() {
+            self.recorder.note_alarm(&change);
+            telemetry::log_alarm(change);
         }
     }
 

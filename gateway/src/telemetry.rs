@@ -1,5 +1,7 @@
 //! Logs and Prometheus metrics.
 
+mod alarms;
+mod deferred;
 mod histogram;
 mod readings;
 mod turn;
@@ -13,12 +15,14 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
+pub use self::alarms::log_alarm;
+pub use self::deferred::flush;
 pub use self::histogram::{record_grant, record_late_entries};
 pub use self::readings::{Readings, read_process};
 pub use self::turn::Turn;
 use crate::config::{Log, LogFormat};
 
-/// The log's target for audit lines, which only the level `off` silences.
+/// The log's target for audit and alarm lines, which only the level `off` silences.
 pub const AUDIT: &str = "audit";
 
 static FORMAT: OnceLock<LogFormat> = OnceLock::new();
@@ -40,6 +44,7 @@ pub fn start(log: Log) -> anyhow::Result<PrometheusHandle> {
     let audit = if log.level == LevelFilter::OFF { log.level } else { LevelFilter::INFO };
     let filter = filter.with_target(AUDIT, audit);
     tracing_subscriber::registry().with(lines.with_filter(filter)).try_init()?;
+    deferred::start()?;
 
     let handle = PrometheusBuilder::new().install_recorder()?;
     describe_counter!("floorcast_api_responses_total", "API responses sent, by status.");
@@ -50,6 +55,7 @@ pub fn start(log: Log) -> anyhow::Result<PrometheusHandle> {
         "SIP requests over 1,300 bytes that were sent by UDP."
     );
     describe_counter!("floorcast_sip_dropped_total", "SIP messages and connections given up.");
+    alarms::register();
     Ok(handle)
 }
 

@@ -4,6 +4,7 @@
 //! same, and fails; only VLAN devices, and the captures and schemas, which cannot be shipped, may
 //! be absent.
 
+mod alarms;
 mod api;
 mod bed;
 mod btrunc;
@@ -219,6 +220,7 @@ fn main() -> ExitCode {
         }
     }
     let modules = [
+        alarms::register,
         api::register,
         btrunc::register,
         cli::register,

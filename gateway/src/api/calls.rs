@@ -82,7 +82,10 @@ pub async fn put_call(
         if node.exchange.is_draining() && node.board().size_of(call.as_str()).is_none() {
             return Err(Error::Host("the gateway is draining, and makes no new calls".into()));
         }
+        let before = node.board().call_spec(call.as_str()).map(|own| own.floor.level);
+        let (group, level) = (spec.group.clone(), spec.floor.level);
         let put = node.board().put_call(&call, spec, now())?;
+        node.exchange.log_call_level(&call, &group, before.unwrap_or_default(), Some(level));
         Ok((status(put), Json(node.board().call(call.as_str(), now())?)))
     });
     Ok(put.await??)
@@ -92,7 +95,14 @@ pub async fn delete_call(
     State(engine): State<Engine>,
     Path(call): Path<Name>,
 ) -> Answer<StatusCode> {
-    act(&engine, move |board| board.remove_call(call.as_str())).await?;
+    let remove = engine.act(move |node| {
+        let before = node.board().call_spec(call.as_str());
+        if let Some((group, level)) = before.map(|own| (own.group.clone(), own.floor.level)) {
+            node.exchange.log_call_level(&call, &group, level, None);
+        }
+        node.board().remove_call(call.as_str())
+    });
+    remove.await??;
     Ok(StatusCode::NO_CONTENT)
 }
 

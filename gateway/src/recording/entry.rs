@@ -3,6 +3,7 @@
 use std::fmt;
 
 use floorcast_core::event::Ending;
+use floorcast_core::exchange::AlarmChange;
 use floorcast_core::floor::Rank;
 use floorcast_core::value::{Name, Uri};
 use schemars::JsonSchema;
@@ -86,6 +87,7 @@ pub struct Recording {
 #[derive(Debug, Serialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
 pub enum Line {
+    Alarm(AlarmChange),
     Burst {
         #[serde(flatten)]
         talk: Talk,

@@ -10,18 +10,20 @@ pub enum Loss {
     CaptureQueue,
     LineQueue,
     LineWrite,
+    LogQueue,
     RecordingQueue,
     RecordingWrite,
 }
 
 impl Loss {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 9] = [
         Self::PacketQueue,
         Self::PacketMemory,
         Self::EventQueue,
         Self::CaptureQueue,
         Self::LineQueue,
         Self::LineWrite,
+        Self::LogQueue,
         Self::RecordingQueue,
         Self::RecordingWrite,
     ];
@@ -44,6 +46,7 @@ impl Loss {
             Self::CaptureQueue => ("capture", "busy"),
             Self::LineQueue => ("line", "slow_disk"),
             Self::LineWrite => ("line", "disk_error"),
+            Self::LogQueue => ("line", "slow_log"),
             Self::RecordingQueue => ("recording", "slow_disk"),
             Self::RecordingWrite => ("recording", "disk_error"),
         };

@@ -16,11 +16,13 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::{Duration, Instant};
 
 use floorcast_core::event::{Event, Happening};
+use floorcast_core::exchange::AlarmChange;
 use floorcast_core::{Clock, Stamp, Time};
 use floorcast_dataplane::{Tapped, now};
 
 pub use self::archive::Archive;
 use self::call_log::CallLog;
+use self::entry::Line;
 pub use self::entry::{Recording, RecordingId};
 pub use self::files::{pcap_header, pcap_record};
 pub use self::loss::Loss;
@@ -45,6 +47,7 @@ const LOBBY: &str = "sip:lobby";
 enum Input {
     Packet(Box<Tapped>),
     Note(Box<Note>),
+    Alarm(Box<AlarmChange>),
     /// Ends all that is open. The sender is dropped when that has been written.
     Finish(SyncSender<()>),
 }
@@ -134,6 +137,13 @@ impl Recorder {
         }
     }
 
+    pub fn note_alarm(&self, change: &AlarmChange) {
+        let input = || Input::Alarm(change.clone().into());
+        if self.inputs.as_ref().is_some_and(|inputs| inputs.try_send(input()).is_err()) {
+            Loss::EventQueue.count();
+        }
+    }
+
     /// Ends the calls and bursts that are open. The receiver is closed once they are written.
     pub fn finish(&self) -> Receiver<()> {
         let (token, written) = mpsc::sync_channel(0);
@@ -188,6 +198,7 @@ fn sort(inbox: &Receiver<Input>, packets: &AtomicUsize, outlets: &Outlets) {
                 }
             }
             Ok(Input::Note(note)) => sorter.handle_note(*note, clock()),
+            Ok(Input::Alarm(change)) => outlets.pass_on(Done::Line(Line::Alarm(*change))),
             Ok(Input::Finish(token)) => {
                 sorter.finish(now(), clock());
                 std::iter::from_fn(|| sorter.poll()).for_each(|done| outlets.pass_on(done));

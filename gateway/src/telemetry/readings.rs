@@ -7,7 +7,7 @@ use floorcast_dataplane::{Counter, Kind, Side, Tally};
 use floorcast_mbms::view::MbmsStatus;
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 
-use super::MALFORMED;
+use super::{MALFORMED, alarms};
 use crate::node::Node;
 
 const FALLBACKS: &str = "floorcast_dataplane_fallbacks_total";
@@ -52,6 +52,7 @@ pub struct Readings {
     legs: usize,
     limits: Limits,
     sessions: usize,
+    alarms: [usize; alarms::KINDS.len()],
     is_pinned: bool,
     is_draining: bool,
     is_store_failing: Option<bool>,
@@ -74,6 +75,7 @@ impl Readings {
             legs: node.board().leg_count(),
             limits: node.board().limits(),
             sessions: node.exchange.session_count(),
+            alarms: alarms::KINDS.map(|kind| node.exchange.count_alarms(kind)),
             is_pinned: node.board().plane().is_voice_pinned(),
             is_draining: node.exchange.is_draining(),
             is_store_failing: node.journal.as_ref().map(|own| own.failure().is_some()),
@@ -100,6 +102,9 @@ impl Readings {
         show!("floorcast_sip_sessions"; self.sessions, "SIP sessions.");
         show!("floorcast_pinned"; self.is_pinned, "1 if voice would outlive the daemon.");
         show!("floorcast_draining"; self.is_draining, "1 while new calls are refused.");
+        for (kind, count) in alarms::KINDS.into_iter().zip(self.alarms) {
+            show!("floorcast_active_alarms", "kind" => alarms::label(kind); count, "Groups in an emergency or imminent peril, and users' alerts.");
+        }
         for (table, (used, capacity)) in self.tables {
             show!("floorcast_records", "table" => table; used, "Records in use in each table of the plan.");
             show!("floorcast_table_capacity", "table" => table; capacity, "Records that each table can hold.");

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use floorcast_core::Time;
 
+use super::deferred::defer;
 use super::histogram::record_turn;
 
 /// A turn that takes longer is logged.
@@ -39,11 +40,13 @@ impl Turn {
         }
         let [turn_ms, work_ms] = [time, self.slowest.0].map(|own| own.as_millis() as u64);
         let work = function_of(self.slowest.1);
-        if time > ACCESS_LIMIT {
-            tracing::warn!(turn_ms, work, work_ms, "long turn of the arbiter");
-        } else {
-            tracing::info!(turn_ms, work, work_ms, "long turn of the arbiter");
-        }
+        defer(move || {
+            if time > ACCESS_LIMIT {
+                tracing::warn!(turn_ms, work, work_ms, "long turn of the arbiter");
+            } else {
+                tracing::info!(turn_ms, work, work_ms, "long turn of the arbiter");
+            }
+        });
     }
 }
 

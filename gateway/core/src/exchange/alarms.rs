@@ -71,6 +71,14 @@ impl<P: Plane> Exchange<P> {
         })
     }
 
+    /// How many groups' conditions or users' alerts of this kind hold.
+    pub fn count_alarms(&self, kind: AlarmKind) -> usize {
+        match kind {
+            AlarmKind::Alert => self.alerts.iter().len(),
+            _ => self.conditions.iter().filter(|(_, own)| own.kind() == Some(kind)).count(),
+        }
+    }
+
     fn alarm(&self, kind: AlarmKind, call: Name, by: Option<&Name>) -> Alarm {
         let user = by.and_then(|by| self.directory.user(by)).map(|user| user.id.uri().clone());
         Alarm { kind, call, user, since: None }

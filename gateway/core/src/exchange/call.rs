@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::partner::Abroad;
 use super::session::{Part, Stage};
 use super::transcoding::first_formats;
-use super::{Answer, CallKind, Context, Direction, Exchange, Media, Reason, SessionId, compound};
+use super::{
+    AlarmAction, Answer, CallKind, Context, Direction, Exchange, Media, Reason, SessionId, compound,
+};
 use crate::Stamp;
 use crate::directory::Model;
 use crate::floor::Level;
@@ -214,6 +216,7 @@ impl<P: Plane> Exchange<P> {
 
     pub(super) fn end_call(&mut self, name: &Name, reason: &Reason) {
         let Some(sessions) = self.rosters.get(name).map(Roster::sessions) else { return };
+        self.end_private_emergency(name, AlarmAction::CallEnded, None);
         // Those that outlive the call leave first. The others' legs go with it, all at once.
         let (lasting, passing): (Vec<_>, Vec<_>) =
             sessions.into_iter().partition(|&id| self.is_pre_established(id));

@@ -5,10 +5,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::alarm_log::Scope;
 use super::call::call_of;
 use super::chores::Chore;
 use super::session::Session;
-use super::{Exchange, Flags, Notice, Payload, Reason, SessionId};
+use super::{AlarmAction, AlarmKind, Exchange, Flags, Notice, Payload, Reason, SessionId};
 use crate::Stamp;
 use crate::directory::Right;
 use crate::event::Happening;
@@ -29,6 +30,12 @@ pub(super) struct Alert {
     user: Name,
     group: Name,
     since: Stamp,
+}
+
+impl Condition {
+    pub(super) fn kind(&self) -> Option<AlarmKind> {
+        AlarmKind::of(self.level)
+    }
 }
 
 impl Record for Condition {
@@ -91,7 +98,7 @@ impl<P: Plane> Exchange<P> {
         }
         match flags.alert {
             Some(true) => self.raise_alert(user, &home, location),
-            Some(false) => self.cancel_alert(subject, &serving),
+            Some(false) => self.cancel_alert_as(Some(user), subject, &serving),
             None => {}
         }
         if self.is_cancelled_by(&serving, flags) {
@@ -100,10 +107,15 @@ impl<P: Plane> Exchange<P> {
         Ok(())
     }
 
-    /// Ends a user's alert to a group, if there is one.
+    /// Ends a user's alert to a group, if there is one, as the operator asks.
     pub fn cancel_alert(&mut self, user: &Name, group: &Name) {
+        self.cancel_alert_as(None, user, group);
+    }
+
+    fn cancel_alert_as(&mut self, by: Option<&Name>, user: &Name, group: &Name) {
         for group in self.directory.family(group).cloned().collect::<Vec<_>>() {
             if self.alerts.remove(&format!("{user}/{group}")).is_some() {
+                self.log_alert(user, &group, AlarmAction::Cancelled, by);
                 self.spread_alert(user, &group, false, Vec::new());
             }
         }
@@ -118,19 +130,48 @@ impl<P: Plane> Exchange<P> {
     ) {
         let serving = self.directory.serving(group).clone();
         let (before, raised_by) = self.condition(&serving);
-        let Some(user) = user.or(raised_by).cloned() else { return };
+        let Some(named) = user.or(raised_by).cloned() else { return };
         for group in self.directory.family(&serving).cloned().collect::<Vec<_>>() {
-            self.conditions.remove(&group);
+            self.end_condition(&group, AlarmAction::Cancelled, user);
         }
-        self.spread_condition(&serving, before, &user, session);
+        self.spread_condition(&serving, before, &named, session);
     }
 
     pub(super) fn on_condition_due(&mut self, group: &Name) {
         let serving = self.directory.serving(group).clone();
         let before = self.condition(&serving).0;
-        if let Some(Condition { by, .. }) = self.conditions.remove(group) {
+        if let Some(by) = self.end_condition(group, AlarmAction::Expired, None) {
             self.spread_condition(&serving, before, &by, None);
         }
+    }
+
+    /// Returns who had raised it.
+    fn end_condition(
+        &mut self,
+        group: &Name,
+        action: AlarmAction,
+        by: Option<&Name>,
+    ) -> Option<Name> {
+        let ended = self.conditions.remove(group)?;
+        self.log_alarm(ended.kind(), Scope::Group(group), action, &ended.by, by);
+        Some(ended.by)
+    }
+
+    /// Logs the end of a private call's emergency, if it has one.
+    pub(super) fn end_private_emergency(
+        &mut self,
+        call: &Name,
+        action: AlarmAction,
+        by: Option<&Name>,
+    ) {
+        if let Some(raised_by) = self.calls.get(call).and_then(|own| own.emergency.clone()) {
+            let scope = Scope::PrivateCall(call);
+            self.log_alarm(Some(AlarmKind::Emergency), scope, action, &raised_by, by);
+        }
+    }
+
+    fn log_alert(&mut self, user: &Name, group: &Name, action: AlarmAction, by: Option<&Name>) {
+        self.log_alarm(Some(AlarmKind::Alert), Scope::Group(group), action, user, by);
     }
 
     pub(super) fn has_alerted(&self, user: &Name, group: &Name) -> bool {
@@ -207,12 +248,15 @@ impl<P: Plane> Exchange<P> {
     pub(super) fn apply_flags(&mut self, id: SessionId, flags: Flags) {
         let Some(Session { user, part: Some(part), .. }) = self.sessions.get(&id) else { return };
         let (user, name, home) = (user.clone(), part.call.clone(), part.home.clone());
+        let own_level = part.level;
         let Some(home) = home else { return self.apply_private_flags(id, &user, &name, flags) };
         let serving = self.directory.serving(&home).clone();
         match flags.alert.filter(|_| !self.is_partner(&user)) {
             Some(true) => self.raise_alert(&user, &home, Vec::new()),
             // Beside a raised level it says only that no alert goes with that.
-            Some(false) if flags.level(true).is_none() => self.cancel_alert(&user, &serving),
+            Some(false) if flags.level(true).is_none() => {
+                self.cancel_alert_as(Some(&user), &user, &serving)
+            }
             _ => {}
         }
         if let Some(level) = flags.level(true) {
@@ -222,6 +266,11 @@ impl<P: Plane> Exchange<P> {
                 && level < self.condition(&serving).0
             {
                 self.cancel_condition(&serving, Some(&user), Some(id));
+            }
+            // A partner only passes on the level that the group has.
+            if own_level < level && level <= self.condition(&serving).0 && !self.is_partner(&user) {
+                let (kind, scope) = (AlarmKind::of(level), Scope::Group(&home));
+                self.log_alarm(kind, scope, AlarmAction::Repeated, &user, None);
             }
             self.part_mut(id).into_iter().for_each(|part| part.level = part.level.max(level));
             self.raise_condition(&user, &home, level, id);
@@ -234,6 +283,15 @@ impl<P: Plane> Exchange<P> {
     fn apply_private_flags(&mut self, id: SessionId, user: &Name, name: &Name, flags: Flags) {
         let Some(is_on) = flags.emergency else { return };
         let level = if is_on { Level::Emergency } else { Level::Normal };
+        if !is_on {
+            self.end_private_emergency(name, AlarmAction::Cancelled, Some(user));
+        } else if let Some(call) = self.calls.get(name)
+            && call.emergency.as_ref() != Some(user)
+        {
+            let action =
+                if call.emergency.is_some() { AlarmAction::Repeated } else { AlarmAction::Raised };
+            self.log_alarm(AlarmKind::of(level), Scope::PrivateCall(name), action, user, None);
+        }
         self.part_mut(id).into_iter().for_each(|part| part.level = level);
         if let Some(call) =
             self.calls.get_mut(name).filter(|call| call.emergency.is_some() != is_on)
@@ -262,6 +320,8 @@ impl<P: Plane> Exchange<P> {
         let timeout =
             if is_emergency { group.emergency_timeout } else { group.imminent_peril_timeout };
         let until = timeout.limit().map(|span| self.stamp() + span);
+        self.end_condition(home, AlarmAction::Superseded, None);
+        self.log_alarm(AlarmKind::of(level), Scope::Group(home), AlarmAction::Raised, user, None);
         self.conditions.insert(home.clone(), Condition { level, by: user.clone(), until });
         self.spread_condition(&serving, before, user, Some(session));
     }
@@ -315,8 +375,11 @@ impl<P: Plane> Exchange<P> {
     fn raise_alert(&mut self, user: &Name, home: &Name, location: Vec<Payload>) {
         self.affiliate_implicitly(user, home);
         let key = format!("{user}/{home}");
+        let is_new = self.alerts.get(&key).is_none();
+        let action = if is_new { AlarmAction::Raised } else { AlarmAction::Repeated };
+        self.log_alert(user, home, action, None);
         // One that is sent again is passed on only for the sake of its location.
-        if self.alerts.get(&key).is_none() || !location.is_empty() {
+        if is_new || !location.is_empty() {
             let alert = Alert { user: user.clone(), group: home.clone(), since: self.stamp() };
             self.alerts.insert(key, alert);
             self.spread_alert(user, home, true, location);
@@ -339,8 +402,20 @@ impl<P: Plane> Exchange<P> {
     /// Forgets the conditions and alerts of users and groups that are gone.
     pub(super) fn prune_emergencies(&mut self) {
         let directory = &self.directory;
-        self.conditions.retain(|group, _| directory.group(group).is_some());
-        self.alerts
-            .retain(|_, own| directory.group(&own.group).and(directory.user(&own.user)).is_some());
+        let groups = self.conditions.iter().map(|(group, _)| group);
+        let groups: Vec<Name> =
+            groups.filter(|own| directory.group(own).is_none()).cloned().collect();
+        let is_orphan =
+            |own: &Alert| directory.group(&own.group).and(directory.user(&own.user)).is_none();
+        let alerts = self.alerts.iter().filter(|(_, own)| is_orphan(own));
+        let alerts: Vec<String> = alerts.map(|(key, _)| key.clone()).collect();
+        for group in groups {
+            self.end_condition(&group, AlarmAction::Removed, None);
+        }
+        for key in alerts {
+            if let Some(Alert { user, group, .. }) = self.alerts.remove(&key) {
+                self.log_alert(&user, &group, AlarmAction::Removed, None);
+            }
+        }
     }
 }

@@ -5,6 +5,7 @@
 //! failed or ended, as its state requires.
 
 mod affiliation;
+mod alarm_log;
 mod alarms;
 mod audience;
 mod call;
@@ -33,6 +34,7 @@ mod transcoding;
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::Duration;
 
+pub use alarm_log::{AlarmAction, AlarmChange};
 pub use alarms::{Alarm, AlarmKind};
 pub use clients::{Client, ServiceSettings};
 pub use data::{DeliveryId, Payload, Tally};
@@ -122,6 +124,8 @@ pub struct Exchange<P> {
     deliveries: Deliveries,
     outputs: VecDeque<Output>,
     events: VecDeque<Event>,
+    /// None while nobody takes them.
+    alarm_changes: Option<Vec<AlarmChange>>,
     last_id: u64,
     is_draining: bool,
 }
@@ -156,6 +160,7 @@ impl<P: Plane> Exchange<P> {
             deliveries: Deliveries::default(),
             outputs: VecDeque::new(),
             events: VecDeque::new(),
+            alarm_changes: None,
             last_id: 0,
             is_draining: false,
         };
@@ -250,6 +255,7 @@ impl<P: Plane> Exchange<P> {
     fn settle(&mut self) {
         loop {
             if let Some(event) = self.board.poll_event() {
+                self.log_floor_request(&event);
                 self.observe(&event);
                 self.events.push_back(event);
             } else if let Some(call) = self.unreviewed.pop_first() {

@@ -99,6 +99,8 @@ struct Leg {
     presses: Detector,
     /// Its Floor Request that has yet to be decided.
     asked: Option<Asked>,
+    /// The level of that request, until the alarm log has seen its answer.
+    asked_level: Level,
     /// It has written as only a client of Release 13 does.
     shows_release_13: bool,
 }
@@ -360,6 +362,7 @@ impl<P: Plane> Switchboard<P> {
                 reception: None,
                 presses,
                 asked: None,
+                asked_level: Default::default(),
                 shows_release_13,
             },
         );

@@ -9,6 +9,7 @@ use floorcast_wire::{mcpc, report};
 
 use super::{Leg, Switchboard, event};
 use crate::event::Happening;
+use crate::floor::Level;
 use crate::plane::{Plane, Signal};
 use crate::{LegId, Time};
 
@@ -47,6 +48,7 @@ impl<P: Plane> Switchboard<P> {
                                 && replace(&mut has_requested, true) => {}
                         Ok(message) => {
                             self.time_message(id, message.kind);
+                            self.note_asked_level(id, &message);
                             self.drive(call, now, |floor, _| {
                                 floor.handle_message(id, &message, now)
                             })
@@ -79,6 +81,19 @@ impl<P: Plane> Switchboard<P> {
             }
         }
         outcome
+    }
+
+    fn note_asked_level(&mut self, id: LegId, message: &wire::Message) {
+        if let Some(leg) = self.legs.get_mut(&id).filter(|_| message.kind == Kind::Request) {
+            leg.asked_level =
+                Level::of(message.indicator().unwrap_or_default()).min(leg.spec.level);
+        }
+    }
+
+    /// The level of a leg's latest Floor Request, once. A denial's event does not have it.
+    pub(crate) fn take_asked_level(&mut self, call: &str, leg: &str) -> Level {
+        let leg = self.leg_id(call, leg).ok().and_then(|(_, id)| self.legs.get_mut(&id));
+        leg.map(|leg| std::mem::take(&mut leg.asked_level)).unwrap_or_default()
     }
 }
 

@@ -231,6 +231,7 @@ impl<P: Plane> Switchboard<P> {
                 reception: None,
                 presses: Default::default(),
                 asked: None,
+                asked_level: Default::default(),
                 shows_release_13,
             },
         );

@@ -213,6 +213,7 @@ impl<P: Plane> Switchboard<P> {
             reception: None,
             presses: Default::default(),
             asked: None,
+            asked_level: Default::default(),
             shows_release_13: false,
         };
         self.legs.insert(leg, entry);

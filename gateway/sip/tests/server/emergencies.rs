@@ -8,14 +8,14 @@ use serde_json::json;
 
 use crate::lab::*;
 
-const OVER: Flags = Flags { emergency: Some(false), imminent_peril: None, alert: None };
-const PERIL: Flags = Flags { emergency: None, imminent_peril: Some(true), alert: None };
+pub const OVER: Flags = Flags { emergency: Some(false), imminent_peril: None, alert: None };
+pub const PERIL: Flags = Flags { emergency: None, imminent_peril: Some(true), alert: None };
 
 fn level(lab: &Lab, group: &str) -> Level {
     lab.exchange.condition(&group.parse().unwrap()).0
 }
 
-fn signal(lab: &mut Lab, user: &str, info: Info, more: Option<Payload>) -> (u16, Option<u16>) {
+pub fn signal(lab: &mut Lab, user: &str, info: Info, more: Option<Payload>) -> (u16, Option<u16>) {
     let request = lab.approach(user, "mcptt").request("MESSAGE");
     verdict(&lab.ask(user, request.containing([info.write()].into_iter().chain(more))))
 }

@@ -1,6 +1,7 @@
 //! The application server and the exchange, driven by SIP messages on a simulated clock.
 
 mod affiliation;
+mod alarm_log;
 mod bindings;
 mod clients;
 mod compression;
