@@ -1,10 +1,10 @@
-//! `floorcast client`, on loopback.
+//! `floorcast client`, on the gateway's host.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Command, Stdio};
 
 use floorcast_client::{capture, voice, wav};
-use floorcast_rig::{Gateway, Namespace};
+use floorcast_rig::{Gateway, Namespace, Network};
 
 use crate::bed::start;
 use crate::{BINARY, Outcome, tests};
@@ -12,10 +12,15 @@ use crate::{BINARY, Outcome, tests};
 tests! {
     one_client_talks_from_a_file_another_saves_it_and_a_third_is_denied,
     a_missing_gateway_or_file_is_named,
+    the_call_of_the_readme_is_made_on_a_network_and_drained [Kernel],
 }
 
 fn client(gateway: &Gateway, user: &str) -> Command {
-    let mut command = Namespace::default().command(BINARY);
+    client_on(&Namespace::default(), gateway, user)
+}
+
+fn client_on(host: &Namespace, gateway: &Gateway, user: &str) -> Command {
+    let mut command = host.command(BINARY);
     command.args([
         "client",
         "--call",
@@ -84,5 +89,37 @@ fn a_missing_gateway_or_file_is_named() -> Outcome {
     assert!(complaint(&gateway, &["--save", "heard.mp3"])?.contains("must end in .wav or .pcap"));
     assert!(gateway.end(nix::sys::signal::SIGTERM)?.success());
     assert!(complaint(&gateway, &[])?.contains("is `floorcast run` running"));
+    Ok(())
+}
+
+fn the_call_of_the_readme_is_made_on_a_network_and_drained() -> Outcome {
+    let hint = "--media-address IP --allow-destination SUBNET";
+    assert!(include_str!("../../README.md").contains(hint));
+    let hint = hint.replace("IP", "198.18.0.1").replace("SUBNET", "198.18.0.0/16");
+    let file = tempfile::NamedTempFile::new()?;
+    let mut sound = wav::Writer::create(file.path())?;
+    voice::tune(1)[..5].iter().try_for_each(|(_, packet)| sound.packet(packet).map(drop))?;
+    sound.finish()?;
+    for flags in [&hint, "--media-address 198.18.0.1 --media-address 127.0.0.1"] {
+        let network = Network::new()?;
+        let host = &network.gateway;
+        let gateway = start(host, &format!("--max-legs 1000 {flags}"))?;
+        let mut bob = client_on(host, &gateway, "bob").args(["--leave-after", "60"]).spawn()?;
+        let mut shown = BufReader::new(bob.stdout.take().unwrap()).lines().map_while(Result::ok);
+        assert!(shown.any(|line| line.ends_with("the floor is free")), "{flags}");
+        let mut alice = client_on(host, &gateway, "alice");
+        let alice = alice.args(["--press-after", "0", "--talk"]).arg(file.path()).output()?;
+        assert!(alice.status.success(), "{alice:?}");
+
+        let drain = |seconds| {
+            let mut command = host.command(BINARY);
+            command.args(["drain", "--wait", "--timeout", seconds, "--api"]);
+            anyhow::Ok(command.arg(gateway.address.to_string()).output()?.status.code())
+        };
+        assert_eq!(drain("0")?, Some(8), "Bob is still in the call");
+        bob.stdin.as_mut().unwrap().write_all(b"q\n")?;
+        assert!(shown.any(|line| line.ends_with("heard 5")) && bob.wait()?.success(), "{flags}");
+        assert_eq!(drain("0")?, Some(0));
+    }
     Ok(())
 }

@@ -1,13 +1,14 @@
 //! A gateway's HTTP API.
 
 use std::io::{BufRead, BufReader, Read};
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use serde_json::Value;
-use ureq::http::{Request, Response};
+use ureq::http::{Request, Response, Uri};
 use ureq::tls::{Certificate, PemItem, RootCerts, TlsConfig, parse_pem};
 use ureq::{Agent, Body};
 
@@ -147,6 +148,12 @@ impl Api {
         }
         Reply::read(response)?.ok()?;
         Err(self.unreachable().into())
+    }
+
+    pub(crate) fn is_on_loopback(&self) -> bool {
+        let uri = self.base.parse::<Uri>().unwrap_or_default();
+        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+        host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
     }
 
     /// The error for a gateway that has gone away.

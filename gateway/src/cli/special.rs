@@ -58,7 +58,7 @@ fn event_line(event: &Value) -> String {
 pub fn drain_arguments(command: Command) -> Command {
     let timeout = Arg::new("timeout").long("timeout").value_name("SECONDS").requires("wait");
     command.args([
-        switch("wait", "Return only when the last call has ended"),
+        switch("wait", "Return only when every call has ended or is empty"),
         timeout.value_parser(value_parser!(u64)).help("Stop waiting after this long"),
         switch("undo", "Take new calls again").conflicts_with("wait"),
     ])
@@ -67,14 +67,15 @@ pub fn drain_arguments(command: Command) -> Command {
 pub fn drain(given: &Invocation) -> Result<()> {
     let Invocation { matches, api, .. } = given;
     let method = if matches.get_flag("undo") { "DELETE" } else { "PUT" };
-    let (mut state, started) = (api.send(method, &given.path(), "")?.ok()?, Instant::now());
+    let path = format!("{}?ignore_empty={}", given.path(), matches.get_flag("wait"));
+    let (mut state, started) = (api.send(method, &path, "")?.ok()?, Instant::now());
     while let Some(calls @ 1..) = state["calls"].as_u64().filter(|_| matches.get_flag("wait")) {
         if matches.get_one("timeout").is_some_and(|&most: &u64| started.elapsed().as_secs() >= most)
         {
             return Err(Failure::TimedOut(calls).into());
         }
         std::thread::sleep(DRAIN_POLL);
-        state = api.get(&given.path())?;
+        state = api.get(&path)?;
         anyhow::ensure!(
             state["draining"] == true,
             "the drain was undone, or the gateway restarted"

@@ -57,7 +57,7 @@ impl Membership {
     pub fn join(options: &Options, key: Option<&FloorKey>) -> anyhow::Result<(Self, Channels)> {
         let api = options.access.connect()?;
         let status = api.get("/v1/status")?;
-        let ip = options.bind.map_or_else(|| own_address(&status), Ok)?;
+        let ip = options.bind.map_or_else(|| own_address(&status, api.is_on_loopback()), Ok)?;
         let mut channels = Channels::bind(ip)?;
         let media = channels.media.socket.local_addr()?;
 
@@ -104,9 +104,13 @@ impl Drop for Membership {
 }
 
 /// The address that this host would send from, to the first media address that it has a route to.
-fn own_address(status: &Value) -> anyhow::Result<IpAddr> {
-    let toward = |entry: &Value| address_toward(entry["address"].as_str()?.parse().ok()?);
-    let found = status["media_addresses"].as_array().into_iter().flatten().find_map(toward);
+/// Loopback is the best for a client on the gateway's host, and the last resort for any other.
+fn own_address(status: &Value, is_local: bool) -> anyhow::Result<IpAddr> {
+    let entries = status["media_addresses"].as_array().into_iter().flatten();
+    let mut served: Vec<IpAddr> =
+        entries.filter_map(|own| own["address"].as_str()?.parse().ok()).collect();
+    served.sort_by_key(|address| address.is_loopback() != is_local);
+    let found = served.into_iter().find_map(address_toward);
     found.context("there is no route to any of the gateway's media addresses")
 }
 

@@ -81,6 +81,14 @@ impl<P: Plane> Exchange<P> {
         self.board.call_count() - usize::from(self.board.size_of(lobby().as_str()).is_some())
     }
 
+    /// Whether a call is of a group or private, or else has a leg or a bearer.
+    pub fn is_in_use(&self, call: &Name) -> bool {
+        let has_leg = self.board.size_of(call.as_str()).is_some_and(|legs| legs > 0);
+        let has_bearer =
+            || self.board.bearers(call.as_str(), "").is_ok_and(|mut all| all.next().is_some());
+        self.calls.get(call).is_some() || (*call != lobby() && (has_leg || has_bearer()))
+    }
+
     /// Refuses an ordinary call the room that is kept for urgent ones.
     pub(super) fn check_room(&self, level: Level, is_new_call: bool) -> Result<(), Reason> {
         let limits = self.board.limits();

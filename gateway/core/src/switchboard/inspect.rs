@@ -47,6 +47,11 @@ impl<P: Plane> Switchboard<P> {
         following(&self.names, after).map(move |id| self.view_call(&self.calls[&id], now))
     }
 
+    /// Their names alone.
+    pub fn call_names(&self, after: &str) -> impl Iterator<Item = &Name> {
+        following(&self.names, after).map(|id| &self.calls[&id].name)
+    }
+
     /// The same calls, each with the states of its trunks.
     pub fn trunk_states(
         &self,
