@@ -2,7 +2,7 @@
 
 import { countFrom } from "./clock.js";
 import { fill, find, list, write } from "./dom.js";
-import { callSign, label, number } from "./format.js";
+import { callSign, escaped, label, number } from "./format.js";
 
 /** @param {import("./types.js").Overview} overview @param {(call: string) => void} select */
 export function drawAlarms({ alarms, totals }, select) {
@@ -13,7 +13,7 @@ export function drawAlarms({ alarms, totals }, select) {
     fill(item, { tag: label(alarm.kind), who: callSign(alarm.user ?? ""), call: alarm.call });
     countFrom(find(".timer", item), alarm.since_ms);
     const button = find("button", item);
-    button.title = alarm.user ?? "";
+    button.title = escaped(alarm.user ?? "");
     button.onclick = () => select(alarm.call);
   });
   const unlisted = totals.alarms - alarms.length;

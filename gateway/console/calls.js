@@ -2,7 +2,7 @@
 
 import { countFrom } from "./clock.js";
 import { fill, find, findA, keyOf, list, write } from "./dom.js";
-import { callSign, counted, label, number } from "./format.js";
+import { callSign, counted, escaped, label, number } from "./format.js";
 
 /** @typedef {import("./types.js").Row} Row */
 
@@ -56,7 +56,7 @@ function drawRow(element, row, taken) {
     trunks: broken ? `Trunk ${broken}` : trunks,
   });
   find(".trunks", element).dataset.tone = broken ? "warning" : "";
-  find(".who", element).title = row.talkers.map((own) => own.user).join("\n");
+  find(".who", element).title = row.talkers.map((own) => escaped(own.user)).join("\n");
   countFrom(find(".timer", element), talker ? taken - talker.elapsed_ms : null);
 }
 

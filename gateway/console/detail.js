@@ -3,7 +3,7 @@
 import { ELSEWHERE, callPath, explain, get, post, statusOf } from "./api.js";
 import { countFrom, now } from "./clock.js";
 import { fill, find, list, write } from "./dom.js";
-import { callSign, counted, label, number } from "./format.js";
+import { callSign, counted, escaped, label, number } from "./format.js";
 import { reconcile } from "./history.js";
 
 /**
@@ -71,7 +71,7 @@ function drawFloor({ name, talkers, queue }, asked, onChange) {
     for (const [kind, action] of Object.entries(ACTIONS)) {
       const button = find(`.${kind}`, item);
       button.hidden = (kind === "cancel") !== claim.place > 0;
-      button.ariaLabel = `${button.textContent} ${callSign(claim.user)}`;
+      button.ariaLabel = `${button.textContent} ${escaped(callSign(claim.user))}`;
       // The second click of a pair could land on whoever has moved up.
       button.onclick = (event) => event.detail > 1 || act(name, claim, action).then(onChange);
     }

@@ -1,5 +1,7 @@
 // Changing the page in place, so that focus, selection and scrolling survive each update.
 
+import { escaped } from "./format.js";
+
 /** @param {string} selector @param {ParentNode} [within] */
 export const find = (selector, within = document) => findA(HTMLElement, selector, within);
 
@@ -15,7 +17,8 @@ export function findA(kind, selector, within = document) {
 
 /** @param {HTMLElement} element @param {string} text */
 export function write(element, text) {
-  if (element.textContent !== text) element.textContent = text;
+  const shown = escaped(text);
+  if (element.textContent !== shown) element.textContent = shown;
   return element;
 }
 

@@ -28,5 +28,14 @@ export const day = (ms) =>
 /** The part of an MCPTT ID that serves as a call sign. @param {string} uri */
 export const callSign = (uri) => /^sips?:([^@]+)@/.exec(uri)?.[1] ?? uri;
 
+// Emoji, and scripts such as Persian, need joiners and variation selectors.
+const INVISIBLE = /(?!(?<=\P{ASCII})(?:\p{Join_Control}|\p{VS}))[\p{DI}\u2028\u2029]/gu;
+
+/** Spells out what cannot be seen, some of which would reorder the text. @param {string} text */
+export const escaped = (text) =>
+  text.replace(INVISIBLE, (found) =>
+    found.replace(/[^]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`),
+  );
+
 /** `imminent_peril` as `Imminent peril`. @param {string} word */
 export const label = (word) => word.charAt(0).toUpperCase() + word.slice(1).replaceAll("_", " ");

@@ -2,7 +2,7 @@
 
 import { explain, get, request, statusOf } from "./api.js";
 import { fill, find, findA, list, write } from "./dom.js";
-import { callSign, day, duration, timeOfDay } from "./format.js";
+import { callSign, day, duration, escaped, timeOfDay } from "./format.js";
 
 /** @typedef {import("./types.js").Recording} Recording */
 
@@ -72,7 +72,7 @@ function drawRecording(item, recording) {
     about: subject === null ? recording.call : recording.reason,
     length: duration(Math.max(1000, recording.duration_ms)),
   });
-  find(".who", item).title = recording.user;
+  find(".who", item).title = escaped(recording.user);
   const button = findA(HTMLButtonElement, ".play", item);
   button.disabled = !recording.wav;
   button.title = recording.wav ? "" : "The gateway could not decode this burst.";

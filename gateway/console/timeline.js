@@ -2,7 +2,7 @@
 
 import { now } from "./clock.js";
 import { fill, find, list, write } from "./dom.js";
-import { callSign, duration, timeOfDay } from "./format.js";
+import { callSign, duration, escaped, timeOfDay } from "./format.js";
 import { recall } from "./history.js";
 
 /** The shortest of these that holds all that is known is shown. */
@@ -24,7 +24,7 @@ export function drawTimeline(call) {
   const byClaim = recent.toSorted((a, b) => weight(b, end) - weight(a, end));
   const users = [...new Set(byClaim.map((span) => span.user))];
   list(find("#lanes"), "#lane", users.slice(0, MOST_LANES).sort(), String, (lane, user) => {
-    write(find(".who", lane), callSign(user)).title = user;
+    write(find(".who", lane), callSign(user)).title = escaped(user);
     const own = recent.filter((span) => span.user === user);
     list(find(".track", lane), "#span", own, (span) => span.kind + span.from, (bar, span) => {
       const to = span.to ?? end;

@@ -109,7 +109,7 @@ fn main() -> ExitCode {
 fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "floorcast", &mut script);
-    text::print(String::from_utf8(script)?.trim_end())
+    cli::write(&script).or_else(|error| error.downcast::<cli::ReaderGone>().map(drop))
 }
 
 fn examine(config: &Config) -> anyhow::Result<()> {

@@ -4,6 +4,7 @@ mod alarms;
 mod deferred;
 mod histogram;
 mod readings;
+mod stderr;
 mod turn;
 
 use std::collections::BTreeMap;
@@ -32,7 +33,7 @@ static MALFORMED: Mutex<BTreeMap<&str, u64>> = Mutex::new(BTreeMap::new());
 /// Sends logs to standard error, and starts recording metrics.
 pub fn start(log: Log) -> anyhow::Result<PrometheusHandle> {
     let lines = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
+        .with_writer(|| stderr::Escaped)
         .with_target(false)
         .log_internal_errors(false);
     let lines = match FORMAT.get_or_init(|| log.format) {
@@ -64,7 +65,7 @@ pub fn report_failure(error: &anyhow::Error) {
     if FORMAT.get() == Some(&LogFormat::Json) && tracing::enabled!(tracing::Level::ERROR) {
         tracing::error!("{error:#}");
     } else {
-        eprintln!("floorcast: {}", crate::cli::harmless_lines(&format!("{error:#}")));
+        eprintln!("floorcast: {}", floorcast_core::invisible::escape_lines(&format!("{error:#}")));
     }
 }
 

@@ -41,8 +41,10 @@ pub fn line_at(bytes: &[u8], offset: usize) -> usize {
     1 + bytes.iter().take(offset).filter(|&&byte| byte == b'\n').count()
 }
 
-/// Prints a line. Unlike `println!`, this does not panic when the reader has gone.
+/// Prints a line. Unlike `println!`, this does not panic when the reader has gone, and it
+/// spells out what would steer a terminal.
 pub fn print(line: impl Display) -> anyhow::Result<()> {
+    let line = floorcast_core::invisible::escape_lines(&line.to_string());
     match writeln!(io::stdout(), "{line}") {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),

@@ -14,6 +14,7 @@ pub mod exchange;
 pub mod floor;
 mod homes;
 mod id;
+pub mod invisible;
 pub mod ledger;
 pub mod plane;
 pub mod protection;

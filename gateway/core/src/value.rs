@@ -1,6 +1,6 @@
 //! Values that are checked as they are read, so that an error points at its place in the input.
 
-use std::borrow::Borrow;
+use std::borrow::{Borrow, Cow};
 use std::fmt;
 use std::marker::PhantomData;
 use std::str::FromStr;
@@ -11,6 +11,7 @@ use serde::de::{self, Deserializer, Unexpected};
 use serde::{Deserialize, Serialize};
 
 pub use crate::bearer::Tmgi;
+use crate::invisible;
 
 /// A whole number from `MIN` to `MAX`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -159,7 +160,7 @@ impl TryFrom<String> for Key {
 
 /// Defines cheaply cloned text that has passed a check.
 macro_rules! checked_text {
-    ($(#[$doc:meta])* $name:ident, $check:ident) => {
+    ($(#[$doc:meta])* $name:ident, $check:ident $(, $clean:ident)?) => {
         $(#[$doc])*
         #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
         #[serde(try_from = "String")]
@@ -176,6 +177,7 @@ macro_rules! checked_text {
             type Err = &'static str;
 
             fn from_str(text: &str) -> Result<Self, Self::Err> {
+                $(let text = &*$clean(text);)?
                 $check(text).map(|()| Self(text.into()))
             }
         }
@@ -208,8 +210,9 @@ checked_text! {
 }
 
 checked_text! {
-    /// An MCPTT ID or group ID, short enough for a floor control field.
-    Uri, check_uri
+    /// An MCPTT ID or group ID, short enough for a floor control field. Invisible characters are
+    /// dropped from it.
+    Uri, check_uri, visible_uri
 }
 
 checked_text! {
@@ -233,7 +236,15 @@ fn check_name(text: &str) -> Result<(), &'static str> {
         .ok_or("expected a name of 1 to 128 bytes, without `/` or control characters")
 }
 
-fn check_uri(text: &str) -> Result<(), &'static str> {
+/// One that is nothing without them stays as it is, since it may have been stored.
+fn visible_uri(text: &str) -> Cow<'_, str> {
+    match invisible::strip(text) {
+        Cow::Owned(visible) if check_uri(&visible).is_ok() => visible.into(),
+        _ => text.into(),
+    }
+}
+
+pub(crate) fn check_uri(text: &str) -> Result<(), &'static str> {
     let (scheme, rest) = text.split_once(':').unwrap_or_default();
     let sound = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
         && scheme.chars().all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c))

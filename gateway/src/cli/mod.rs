@@ -14,7 +14,7 @@ use floorcast_client::{Access, Refusal, Unreachable};
 
 use self::action::{Action, Invocation};
 use self::catalogue::{ACTIONS, NOUNS};
-pub use self::view::harmless_lines;
+pub use self::view::{ReaderGone, write};
 use crate::telemetry;
 
 pub const EXIT_CODES: &str = "\

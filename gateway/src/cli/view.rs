@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
+use floorcast_core::invisible::{escape, escape_lines};
 use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
@@ -49,7 +50,7 @@ pub fn leaves(path: &str, value: &Value) -> Vec<[String; 2]> {
         Value::Array(list) if list.iter().any(Value::is_object) => {
             list.iter().enumerate().flat_map(|(at, inner)| below(&at.to_string(), inner)).collect()
         }
-        _ => vec![[harmless(path), cell(value)]],
+        _ => vec![[escape(path), cell(value)]],
     }
 }
 
@@ -73,8 +74,8 @@ pub fn cell(value: &Value) -> String {
         Value::Null => "-".into(),
         Value::Array(list) if list.is_empty() => "-".into(),
         Value::Array(list) => list.iter().map(cell).collect::<Vec<_>>().join(","),
-        Value::String(text) => harmless(text),
-        other => harmless(&other.to_string()),
+        Value::String(text) => escape(text),
+        other => escape(&other.to_string()),
     }
 }
 
@@ -89,27 +90,8 @@ fn aligned(rows: &[Vec<String>]) -> String {
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
-/// Spells out control characters, and those that reorder or break a line. The spelling is JSON's,
-/// so JSON keeps its meaning.
-fn harmless(text: &str) -> String {
-    let mut shown = String::with_capacity(text.len());
-    for c in text.chars() {
-        let steers = matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        if c.is_control() || steers {
-            shown += &format!("\\u{:04x}", u32::from(c));
-        } else {
-            shown.push(c);
-        }
-    }
-    shown
-}
-
-pub fn harmless_lines(text: &str) -> String {
-    text.split('\n').map(harmless).collect::<Vec<_>>().join("\n")
-}
-
 pub fn print(text: &str) -> Result<()> {
-    write(format!("{}\n", harmless_lines(text)).as_bytes())
+    write(format!("{}\n", escape_lines(text)).as_bytes())
 }
 
 pub fn write(bytes: &[u8]) -> Result<()> {

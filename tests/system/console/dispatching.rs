@@ -102,7 +102,7 @@ fn names_stay_text_and_the_keyboard_is_enough() -> Outcome {
     let long = "W".repeat(128);
     let host = Namespace::new()?;
     let gateway = start(&host, "--dataplane socket")?;
-    let path = format!("/v1/calls/{}", utf8_percent_encode(CALL, NON_ALPHANUMERIC));
+    let path = format!("/v1/calls/{}%E2%80%AE", utf8_percent_encode(CALL, NON_ALPHANUMERIC));
     let call = json!({"group": USER, "floor": {"t1_ms": 600_000, "t2_ms": 600_000}});
     for path in [&path, &format!("/v1/calls/{long}"), "/v1/calls/__proto__"] {
         gateway.put(path, &call)?;
@@ -124,7 +124,9 @@ fn names_stay_text_and_the_keyboard_is_enough() -> Outcome {
     page.shows("#call-name", &[&long])?;
     page.press("ArrowUp")?;
     page.shows("#call-name", &[CALL])?;
-    page.shows("#floor li", &["Talking", USER])?;
+    page.shows("#floor li", &["Talking", &USER.replace('\u{202e}', "")])?;
+    page.shows("#call-name", &[r"\u202e"])?;
+    page.until("!document.body.outerHTML.includes('\u{202e}')")?;
     page.shows("#lanes li", &["<script>"])?;
     assert_eq!(page.count("body img, body script, body b, body i")?, 0);
     page.until("document.documentElement.scrollWidth <= innerWidth")?;
@@ -139,7 +141,7 @@ fn names_stay_text_and_the_keyboard_is_enough() -> Outcome {
     }
     page.shows(":focus", &["Cut off"])?;
     page.press("Enter")?;
-    page.lacks("#floor li", &[USER])?;
+    page.lacks("#floor li", &["<script>"])?;
     assert_eq!(gateway.get(&format!("{path}/floor"))?["talkers"][0]["leg"], long);
     page.finish(&["TrustedHTML"])
 }

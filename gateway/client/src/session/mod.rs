@@ -227,6 +227,7 @@ impl Session {
     }
 
     fn show(&self, line: &str) {
+        let line = floorcast_core::invisible::escape(line);
         _ = writeln!(std::io::stdout(), "{:7.2}s  {line}", self.started.elapsed().as_secs_f32());
     }
 }
