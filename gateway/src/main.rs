@@ -47,8 +47,10 @@ enum Command {
     Run(config::Arguments),
     /// Join a call as a push-to-talk client.
     Client(floorcast_client::Options),
-    /// Add users, groups or members to a running gateway, from a CSV or JSON file.
+    /// Add users, groups or members to a running gateway, from a CSV, Excel or JSON file.
     Import(remote::ImportArguments),
+    /// Write a running gateway's users, groups or members, as JSON or CSV that `import` reads.
+    Export(remote::ExportArguments),
     /// Write one call's voice and floor messages to a pcap file, on any data plane.
     Capture(capture::Arguments),
     /// Print a floor, MCPC or MCMC datagram, field by field.
@@ -83,6 +85,7 @@ fn main() -> ExitCode {
         Command::Run(arguments) => daemon::run(arguments),
         Command::Client(options) => floorcast_client::run(&options),
         Command::Import(arguments) => remote::import(arguments),
+        Command::Export(arguments) => remote::export(arguments),
         Command::Capture(arguments) => capture::run(arguments),
         Command::Decode { hex } => decode::run(&hex.join(" ")),
         Command::Check(arguments) => config::check(arguments),

@@ -1,5 +1,7 @@
 //! SIGHUP: reading the configuration again, while calls run.
 
+pub mod undone;
+
 use std::sync::Arc;
 
 use anyhow::{anyhow, ensure};
@@ -60,11 +62,12 @@ impl Reloader {
         let scheme = self.first.api.scheme();
         ensure!(config.api.scheme() == scheme, "the API serves {scheme} until the next start");
         if let Some(engine) = engine {
-            let config = config.clone();
-            engine
-                .act(move |node| apply(node, &config))
-                .await
-                .map_err(|why| anyhow!("{why}"))??;
+            let (before, config) = (self.latest.borrow().clone(), config.clone());
+            let applied = engine.act(move |node| {
+                let undone = undone::of(node, &before.declared, &config.declared);
+                apply(node, &config).map(|()| undone)
+            });
+            undone::log(&applied.await.map_err(|why| anyhow!("{why}"))??);
         }
         for key in config.origin.keys_changed_since(&self.first.origin) {
             if !LIVE_KEYS.contains(&key.as_str()) {

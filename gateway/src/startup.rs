@@ -21,6 +21,7 @@ use crate::declared;
 use crate::engine::Bell;
 use crate::mbms::Mbms;
 use crate::node::{Board, Node};
+use crate::reload::undone;
 
 /// A post that this node has been given, and what etcd has for it.
 pub struct Claim {
@@ -82,7 +83,9 @@ pub fn assemble(
     let mbms = Mbms::open(&config.mbms, vrf.as_deref(), &records, bell).with_context(damaged)?;
     let mut node =
         Node { exchange, agent, mbms, tcf, sip, journal: None, declarations, post: None };
+    let undone = undone::of(&mut node, &Default::default(), &latest.declared);
     declared::apply(&mut node, &latest)?;
+    undone::log(&undone);
     node.mbms.resume(&mut node.exchange, config)?;
 
     node.journal = store.map(|path| Journal::start(Disk::new(path))).transpose()?;

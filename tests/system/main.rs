@@ -16,6 +16,7 @@ mod conformance;
 mod console;
 mod decode;
 mod differential;
+mod editing;
 mod fallback;
 mod mbms;
 mod monitoring;
@@ -231,6 +232,7 @@ fn main() -> ExitCode {
         console::register,
         decode::register,
         differential::register,
+        editing::register,
         fallback::register,
         sip::register,
         mbms::register,

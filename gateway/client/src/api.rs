@@ -132,7 +132,20 @@ impl Api {
 
     /// Makes a request. A node of a cluster may send it on to another, token and all.
     pub fn send(&self, method: &str, path: &str, body: &str) -> anyhow::Result<Reply> {
-        Reply::read(self.open_anywhere(method, path, body)?)
+        Reply::read(self.open_anywhere(method, path, body.as_bytes())?)
+    }
+
+    /// The same with any body. It also returns the text of the answer's `Warning` header.
+    pub fn send_bytes(
+        &self,
+        method: &str,
+        path: &str,
+        body: &[u8],
+    ) -> anyhow::Result<(Reply, Option<String>)> {
+        let response = self.open_anywhere(method, path, body)?;
+        let warning = response.headers().get("Warning").and_then(|own| own.to_str().ok());
+        let warning = warning.and_then(|own| own.split('"').nth(1)).map(str::to_owned);
+        Ok((Reply::read(response)?, warning))
     }
 
     /// Makes a request that must succeed, and gives the answer's bytes as they come.
@@ -142,7 +155,7 @@ impl Api {
         path: &str,
         body: &str,
     ) -> anyhow::Result<impl Read + use<>> {
-        let response = self.open_anywhere(method, path, body)?;
+        let response = self.open_anywhere(method, path, body.as_bytes())?;
         if response.status().is_success() {
             return Ok(response.into_body().into_reader());
         }
@@ -165,7 +178,7 @@ impl Api {
         &self,
         method: &str,
         path: &str,
-        body: &str,
+        body: &[u8],
     ) -> anyhow::Result<Response<Body>> {
         let response = self.open(method, path, body)?;
         let location = response.headers().get("Location").and_then(|own| own.to_str().ok());
@@ -181,7 +194,7 @@ impl Api {
 
     /// Makes a request of this very node.
     pub fn send_here(&self, method: &str, path: &str, body: &str) -> anyhow::Result<Reply> {
-        Reply::read(self.open(method, path, body)?)
+        Reply::read(self.open(method, path, body.as_bytes())?)
     }
 
     /// A `GET` that must succeed.
@@ -196,13 +209,13 @@ impl Api {
 
     /// Follows an event stream until the gateway ends it.
     pub fn events(&self, path: &str) -> anyhow::Result<impl Iterator<Item = Value> + Send + use<>> {
-        let lines = BufReader::new(self.open("GET", path, "")?.into_body().into_reader()).lines();
+        let lines = BufReader::new(self.open("GET", path, b"")?.into_body().into_reader()).lines();
         Ok(lines
             .map_while(Result::ok)
             .filter_map(|line| serde_json::from_str(line.strip_prefix("data:")?).ok()))
     }
 
-    fn open(&self, method: &str, path: &str, body: &str) -> anyhow::Result<Response<Body>> {
+    fn open(&self, method: &str, path: &str, body: &[u8]) -> anyhow::Result<Response<Body>> {
         let mut request = Request::builder().method(method).uri(format!("{}{path}", self.base));
         if let Some(token) = &self.token {
             request = request.header("Authorization", format!("Bearer {token}"));

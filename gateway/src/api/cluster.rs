@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use axum::extract::{Request, State};
+use axum::extract::{OriginalUri, Request, State};
 use axum::http::{Method, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
@@ -31,6 +31,7 @@ pub async fn standing(Extension(warden): Extension<Option<Warden>>) -> Answer<Js
 /// Every node's API has the same scheme and port.
 pub async fn redirect(
     State((engine, scheme, port)): State<(Engine, &'static str, u16)>,
+    OriginalUri(asked): OriginalUri,
     request: Request,
     next: Next,
 ) -> Answer<Response> {
@@ -40,7 +41,7 @@ pub async fn redirect(
     let Some(post) = engine.consult(move |node| post_of(node, &subject)).await?? else {
         return Ok(next.run(request).await);
     };
-    let target = request.uri().path_and_query().map_or("/", |own| own.as_str());
+    let target = asked.path_and_query().map_or("/", |own| own.as_str());
     let location = format!("{scheme}://{}{target}", SocketAddr::new(post, port));
     let why = Problem::new(StatusCode::TEMPORARY_REDIRECT, format!("ask {location}"));
     Ok(([(header::LOCATION, location)], why).into_response())

@@ -10,16 +10,14 @@ use floorcast_core::value::Name;
 use floorcast_core::{Error, Id};
 use floorcast_dataplane::DataPlane;
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
-use super::Problem;
 use super::calls::Answer;
-use super::extract::{Body, Path, Query, Text};
+use super::extract::{Body, Path, Query};
 use super::page::{Page, page};
 use crate::engine::Engine;
-use crate::import::{Import, Kind, Plan};
 
-/// Room for a group of 100,000, or for a file with as many users.
+/// Room for a group of 100,000.
 const LARGEST_LIST: usize = 16 << 20;
 
 #[derive(Debug, Serialize, JsonSchema)]
@@ -57,21 +55,8 @@ pub struct GroupSummary {
     level: Level,
 }
 
-/// How many entries an import has made or changed.
-#[derive(Debug, Serialize, JsonSchema)]
-pub struct Imported {
-    users: usize,
-    groups: usize,
-}
-
 page!(UserPage, users: UserView);
 page!(GroupPage, groups: GroupSummary);
-
-#[derive(Debug, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Hint {
-    kind: Option<Kind>,
-}
 
 pub fn missing(what: &'static str, name: &Name) -> Error {
     Error::NotFound { what, name: name.to_string() }
@@ -86,7 +71,7 @@ pub fn view_user(exchange: &Exchange<DataPlane>, name: &Name) -> Result<UserView
     })
 }
 
-fn view_group(exchange: &Exchange<DataPlane>, name: &Name) -> Result<GroupView, Error> {
+pub fn view_group(exchange: &Exchange<DataPlane>, name: &Name) -> Result<GroupView, Error> {
     let directory = exchange.directory();
     let mut group = directory.group(name).ok_or_else(|| missing("group", name))?.clone();
     let (priority, security_level) = directory.grades(name);
@@ -211,21 +196,4 @@ pub async fn delete_group(
     Path(name): Path<Name>,
 ) -> Answer<StatusCode> {
     provision(engine, Batch { groups: vec![(name, None)], ..Batch::default() }).await
-}
-
-pub async fn import(
-    State(engine): State<Engine>,
-    Query(hint): Query<Hint>,
-    Text(text): Text<LARGEST_LIST>,
-) -> Answer<Json<Imported>> {
-    let refused = |why| {
-        Problem::new(StatusCode::UNPROCESSABLE_ENTITY, format!("{why}; nothing was imported"))
-    };
-    let import = Import::read(&text, hint.kind).map_err(refused)?;
-    let counts = engine.change(|node| {
-        let Plan { batch, places } = import.plan(node.exchange.directory())?;
-        let counts = Imported { users: batch.users.len(), groups: batch.groups.len() };
-        node.exchange.provision(batch).map(|()| counts).map_err(|fault| places.blame(&fault))
-    });
-    counts.await?.map(Json).map_err(refused)
 }

@@ -12,26 +12,25 @@ use crate::text;
 
 pub const LARGEST_BODY: usize = 64 << 10;
 
-/// A body of up to `MOST` bytes of text.
-pub struct Text<const MOST: usize>(pub String);
+/// A body of up to `MOST` bytes.
+pub struct File<const MOST: usize>(pub Bytes);
 
 /// A JSON object, whatever the content type says. An empty body is `{}`.
 pub struct Body<T, const MOST: usize = LARGEST_BODY>(pub T);
 
-impl<S: Send + Sync, const MOST: usize> FromRequest<S> for Text<MOST> {
+impl<S: Send + Sync, const MOST: usize> FromRequest<S> for File<MOST> {
     type Rejection = Problem;
 
     async fn from_request(mut request: Request, state: &S) -> Result<Self, Problem> {
         DefaultBodyLimit::max(MOST).apply(&mut request);
         let arrival = tokio::time::timeout(PATIENCE, Bytes::from_request(request, state)).await;
         let late = |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time");
-        let bytes = arrival.map_err(late)?.map_err(|rejection| match rejection.status() {
+        arrival.map_err(late)?.map(Self).map_err(|rejection| match rejection.status() {
             status @ StatusCode::PAYLOAD_TOO_LARGE => {
                 Problem::new(status, format!("a body may have {MOST} bytes at most"))
             }
             status => Problem::new(status, rejection.body_text()),
-        })?;
-        text::decode(&bytes).map(Self).map_err(malformed)
+        })
     }
 }
 
@@ -60,7 +59,8 @@ impl<T: DeserializeOwned, S: Send + Sync, const MOST: usize> FromRequest<S> for 
     type Rejection = Problem;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
-        let Text(text) = Text::<MOST>::from_request(request, state).await?;
+        let File(bytes) = File::<MOST>::from_request(request, state).await?;
+        let text = text::decode(&bytes).map_err(malformed)?;
         let json = match text.trim_start().chars().next() {
             None => "{}",
             Some('{') => &text,

@@ -41,12 +41,12 @@ fn group<'a>(node: &'a Node, name: &Name) -> Result<&'a Group, Error> {
     node.exchange.directory().group(name).ok_or_else(|| missing("group", name))
 }
 
-fn place(members: &[Member], user: &Id) -> Result<usize, Error> {
+pub fn place(members: &[Member], user: &Id) -> Result<usize, Error> {
     let place = members.iter().position(|member| member.user == *user);
     place.ok_or_else(|| Error::NotFound { what: "member", name: user.to_string() })
 }
 
-async fn edit<T: Send + 'static>(
+pub async fn edit<T: Send + 'static>(
     engine: Engine,
     name: Name,
     change: impl FnOnce(&mut Vec<Member>) -> Result<T, Error> + Send + 'static,

@@ -7,6 +7,7 @@ mod calls;
 mod capture;
 mod cluster;
 mod console;
+mod declared;
 mod directory;
 mod dispatch;
 mod drain;
@@ -18,16 +19,19 @@ mod keep_alive;
 mod mbms;
 mod members;
 mod metrics;
+mod names;
 mod openapi;
 mod operation;
 mod overview;
 mod page;
+mod patch;
 mod problem;
 mod rate;
 mod recordings;
 mod routes;
 mod server;
 mod status;
+mod transfer;
 
 use axum::http::StatusCode;
 use axum::{Extension, Router, middleware};
@@ -77,6 +81,7 @@ fn routes() -> Routes {
         .get("/v1/users", directory::list_users, "List the users")
         .get("/v1/users/{user}", directory::get_user, "Show a user")
         .put("/v1/users/{user}", directory::put_user, "Add or replace a user")
+        .patch("/v1/users/{user}", patch::user, "Change some fields of a user")
         .delete("/v1/users/{user}", directory::delete_user, "Remove a user")
         .get("/v1/users/{user}/affiliations/{group}", dispatch::get_affiliation, "Show an affiliation")
         .put("/v1/users/{user}/affiliations/{group}", dispatch::affiliate, "Affiliate a user to a group")
@@ -84,14 +89,17 @@ fn routes() -> Routes {
         .get("/v1/groups", directory::list_groups, "List the groups, without their members")
         .get("/v1/groups/{group}", directory::get_group, "Show a group")
         .put("/v1/groups/{group}", directory::put_group, "Add or replace a group")
+        .patch("/v1/groups/{group}", patch::group, "Change some fields of a group")
         .delete("/v1/groups/{group}", directory::delete_group, "Remove a group")
         .get("/v1/groups/{group}/members", members::list, "List a group's members")
-        .get("/v1/groups/{group}/members/{user}", members::get, "Show a member, by MCPTT ID")
+        .get("/v1/groups/{group}/members/{user}", members::get, "Show a member")
         .put("/v1/groups/{group}/members/{user}", members::put, "Add a member, or replace its settings")
+        .patch("/v1/groups/{group}/members/{user}", patch::member, "Change some fields of a member")
         .delete("/v1/groups/{group}/members/{user}", members::delete, "Remove a member")
         .delete("/v1/groups/{group}/condition", dispatch::cancel_condition, "Cancel an emergency or imminent peril")
         .delete("/v1/groups/{group}/alerts/{user}", dispatch::cancel_alert, "Cancel an emergency alert")
-        .post("/v1/import", directory::import, "Import users, groups or members, from CSV or JSON")
+        .post("/v1/import", transfer::import, "Import users, groups or members, from CSV, Excel or JSON")
+        .get("/v1/export", transfer::export, "Give users, groups or members, as JSON or CSV")
 
         .get("/v1/recordings", recordings::list, "List this node's recordings, newest first")
         .get("/v1/recordings/{id}", recordings::get, "Show a recording")
@@ -121,13 +129,17 @@ pub fn router(
         let state = (engine.clone(), config.borrow().api.scheme(), port);
         routes = routes.layer(middleware::from_fn_with_state(state, cluster::redirect));
     }
-    routes
+    // A layer runs after its router has read the path, so one that changes the path needs another.
+    Router::new()
+        .fallback_service(routes.with_state(engine.clone()))
+        .layer(middleware::from_fn_with_state(config.clone(), declared::warn))
+        .layer(middleware::from_fn_with_state(engine, names::resolve))
         .layer((
+            Extension(config.clone()),
             Extension(metrics),
             Extension(warden),
             Extension(crate::census::Registrar::default()),
         ))
         .layer(middleware::from_fn_with_state(guard::Guard::new(config), guard::admit))
         .layer(middleware::from_fn(keep_alive::settle))
-        .with_state(engine)
 }

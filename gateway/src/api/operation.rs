@@ -8,9 +8,10 @@ use schemars::{JsonSchema, SchemaGenerator};
 use serde_json::{Value, json};
 
 use super::calls::Answer;
-use super::extract::{Body, Path, Query, Text};
+use super::extract::{Body, File, Path, Query};
 
 const JSON: &str = "application/json";
+const XLSX: &str = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet";
 
 /// An OpenAPI operation that is being written.
 pub struct Operation<'a> {
@@ -123,9 +124,9 @@ impl<T: JsonSchema, const MOST: usize> Input for Body<T, MOST> {
     }
 }
 
-impl<const MOST: usize> Input for Text<MOST> {
+impl<const MOST: usize> Input for File<MOST> {
     fn describe(operation: &mut Operation) {
-        operation.takes(MOST, json!({"text/*": {"schema": {"type": "string"}}}), true);
+        operation.takes(MOST, json!({"text/*": {"schema": {"type": "string"}}, XLSX: {}}), true);
     }
 }
 

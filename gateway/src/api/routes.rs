@@ -35,7 +35,7 @@ macro_rules! methods {
 }
 
 impl Routes {
-    methods!(get put post delete);
+    methods!(get put patch post delete);
 
     /// Adds the routes that another module declares.
     pub fn with(self, more: fn(Self) -> Self) -> Self {

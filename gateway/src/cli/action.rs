@@ -3,11 +3,13 @@
 use anyhow::Result;
 use clap::{Arg, ArgAction, ArgMatches, Args, Command};
 use floorcast_client::{Access, Api};
+use floorcast_core::value::Uri;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
 use super::view::{self, View};
 use super::{Failure, fields};
+use crate::import::Kind;
 
 #[derive(Debug)]
 pub struct Action {
@@ -22,6 +24,8 @@ pub struct Action {
     view: View,
     /// It refuses to replace what is there, unless it is told to.
     creates: bool,
+    /// It changes some fields of one of these.
+    patches: Option<Kind>,
     more: fn(Command) -> Command,
     pub run: fn(&Invocation) -> Result<()>,
 }
@@ -40,7 +44,18 @@ impl Action {
         about: &'static str,
     ) -> Self {
         let (view, more, run) = (View::Record, std::convert::identity, request);
-        Self { name, about, method, path, body: None, view, creates: false, more, run }
+        Self {
+            name,
+            about,
+            method,
+            path,
+            body: None,
+            view,
+            creates: false,
+            patches: None,
+            more,
+            run,
+        }
     }
 
     /// It has a body: these fields, and any others as `FIELD=VALUE`.
@@ -50,6 +65,15 @@ impl Action {
 
     pub const fn creating(self, fields: &'static [&'static str]) -> Self {
         Self { creates: true, ..self.taking(fields) }
+    }
+
+    pub const fn patching(self, kind: Kind) -> Self {
+        Self { patches: Some(kind), ..self.taking(&[]) }
+    }
+
+    /// Whether an argument is one of the directory's users or groups, as B-TrunC's are not.
+    fn is_entry(&self, argument: &str) -> bool {
+        matches!(argument, "user" | "group" | "member") && !self.name.starts_with("btrunc")
     }
 
     pub const fn shown(self, view: View) -> Self {
@@ -76,7 +100,7 @@ impl Action {
             Arg::new(id).value_name(id.to_uppercase()).required(id == name).value_parser(parser)
         };
         let named = self.places().map(|name| {
-            let known_by = if name == "member" { "MCPTT ID" } else { "name" };
+            let known_by = if self.is_entry(name) { "name or ID" } else { "name" };
             word(name).help(format!("The {name}'s {known_by}"))
         });
         let given = self
@@ -116,7 +140,26 @@ impl Invocation<'_> {
     }
 
     pub fn body(&self) -> Result<Value> {
-        self.action.body.map_or(Ok(json!({})), |named| fields::gather(self.matches, named))
+        let Some(named) = self.action.body else { return Ok(json!({})) };
+        let mut body = fields::gather(self.matches, named)?;
+        if let Some(kind) = self.action.patches {
+            if body == json!({}) {
+                return Err(
+                    Failure::Usage("give the fields to change, as FIELD=VALUE".into()).into()
+                );
+            }
+            fields::loosen(kind, &mut body);
+        }
+        // A call's group and a leg's user are IDs, which the directory has for a name.
+        for &field in named.iter().filter(|own| self.action.is_entry(own)) {
+            if let Some(name) = self.word(field).filter(|own| own.parse::<Uri>().is_err()) {
+                let found = self.api.send("GET", &format!("/v1/{field}s/{}", escaped(name)), "")?;
+                if found.status == 200 {
+                    body[field] = found.body["id"].clone();
+                }
+            }
+        }
+        Ok(body)
     }
 
     pub fn wants_json(&self) -> bool {
@@ -141,7 +184,9 @@ fn request(given: &Invocation) -> Result<()> {
             return found.ok().and(Err(Failure::Exists.into()));
         }
     }
-    let answer = api.send(action.method, &path, &body.to_string())?.ok()?;
+    let (reply, warning) = api.send_bytes(action.method, &path, body.to_string().as_bytes())?;
+    let answer = reply.ok()?;
+    warning.iter().for_each(|own| view::warn(own));
     given.show(&match action.view {
         View::List(key, _) => all_pages(api, &path, key, answer)?,
         _ => answer,

@@ -6,14 +6,15 @@ use super::action::Action;
 use super::special;
 use super::view::View::{Drawn, List};
 use super::view::{items, leaves, record, table};
+use crate::import::Kind;
 
 pub const NOUNS: &[(&str, &str)] = &[
     ("call", "List, show, create and end calls"),
     ("leg", "List, show, add and remove a call's legs"),
     ("bearer", "List, show, add and remove a call's MBMS bearers"),
-    ("user", "List, show, add and remove users"),
-    ("group", "List, show, add and remove groups, and cancel their emergencies"),
-    ("member", "List, show, add and remove a group's members"),
+    ("user", "List, show, add, change and remove users"),
+    ("group", "List, show, add, change and remove groups, and cancel their emergencies"),
+    ("member", "List, show, add, change and remove a group's members"),
     ("mbms", "Manage MBMS bearers by area, and clients' locations"),
     ("btrunc", "Stand in for B-TrunC's HSS and radio side"),
     ("recording", "List, show and remove this node's recordings"),
@@ -43,7 +44,7 @@ pub static ACTIONS: &[Action] = &[
     Action::new("leg list", "GET", "/v1/calls/{call}/legs", "List a call's legs")
         .shown(List("legs", &["name", "user", "client sends_media_to", "media", "floor", "path", "delivery"])),
     Action::new("leg show", "GET", LEG, "Show a leg"),
-    Action::new("leg add", "PUT", LEG, "Add a leg, given its user's ID and the client's IP:PORT for voice")
+    Action::new("leg add", "PUT", LEG, "Add a leg, given its user's name or ID and the client's IP:PORT for voice")
         .creating(&["user", "media"]),
     Action::new("leg rx", "GET", "/v1/calls/{call}/legs/{leg}/rx", "Show a leg's Rx session"),
     Action::new("leg remove", "DELETE", LEG, "Remove a leg"),
@@ -58,12 +59,14 @@ pub static ACTIONS: &[Action] = &[
         .shown(List("users", &["name", "id", "alias", "enabled", "dispatcher", "affiliated"])),
     Action::new("user show", "GET", USER, "Show a user"),
     Action::new("user add", "PUT", USER, "Add a user").creating(&["id"]),
+    Action::new("user set", "PATCH", USER, "Change some of a user's fields; FIELD= is the default").patching(Kind::Users),
     Action::new("user remove", "DELETE", USER, "Remove a user"),
 
     Action::new("group list", "GET", "/v1/groups", "List the groups")
         .shown(List("groups", &["name", "id", "model", "enabled", "members member_count", "level"])),
     Action::new("group show", "GET", GROUP, "Show a group"),
     Action::new("group add", "PUT", GROUP, "Add a group").creating(&["id"]),
+    Action::new("group set", "PATCH", GROUP, "Change some of a group's fields; FIELD= is the default").patching(Kind::Groups),
     Action::new("group remove", "DELETE", GROUP, "Remove a group"),
     Action::new("group cancel-emergency", "DELETE", "/v1/groups/{group}/condition", "Cancel a group's emergency or imminent peril"),
     Action::new("group cancel-alert", "DELETE", "/v1/groups/{group}/alerts/{user}", "Cancel a user's emergency alert"),
@@ -72,6 +75,7 @@ pub static ACTIONS: &[Action] = &[
         .shown(List("members", &["user", "priority", "type participant_type", "receive_only", "required"])),
     Action::new("member show", "GET", MEMBER, "Show a member"),
     Action::new("member add", "PUT", MEMBER, "Add a member, or replace its settings").taking(&[]),
+    Action::new("member set", "PATCH", MEMBER, "Change some of a member's fields; FIELD= is the default").patching(Kind::Members),
     Action::new("member remove", "DELETE", MEMBER, "Remove a member"),
 
     Action::new("mbms bearers", "GET", "/v1/mbms/bearers", "List the managed bearers")

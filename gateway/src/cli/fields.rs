@@ -1,12 +1,16 @@
 //! A request's body, from words such as `floor.t2_ms=60000`.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Arg, ArgMatches};
 use serde_json::{Value, json};
 
 use super::Failure;
+use crate::import::columns::{self, Type};
+use crate::import::{Kind, LARGEST_FILE, cell};
 use crate::text;
 
 /// Fields that are text even when they look like a number.
@@ -35,14 +39,32 @@ pub fn arguments() -> [Arg; 2] {
     ]
 }
 
-/// A file's text, or with `-`, that of standard input.
+/// A file's bytes, or with `-`, those of standard input. One that no request could hold is not read.
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
+    let (most, mut bytes) = (LARGEST_FILE as u64, Vec::new());
+    let unreadable = || format!("cannot read {}", path.display());
+    let (source, size): (Box<dyn Read>, _) = if path == "-" {
+        (Box::new(std::io::stdin()), 0)
+    } else {
+        let file = File::open(path).with_context(unreadable)?;
+        let size = file.metadata().with_context(unreadable)?.len();
+        (Box::new(file), size)
+    };
+    // A pipe has no size until it is read.
+    ensure!(
+        size <= most
+            && source.take(most + 1).read_to_end(&mut bytes).with_context(unreadable)?
+                <= LARGEST_FILE,
+        "{} has more than the {} MiB that a request may have; split it",
+        path.display(),
+        most >> 20
+    );
+    Ok(bytes)
+}
+
+/// The same as text.
 pub fn read(path: &Path) -> Result<String> {
-    if path != "-" {
-        return text::read(path);
-    }
-    let mut bytes = Vec::new();
-    std::io::Read::read_to_end(&mut std::io::stdin(), &mut bytes)?;
-    text::decode(&bytes).map_err(anyhow::Error::msg)
+    text::decode(&read_bytes(path)?).map_err(|why| anyhow!("{}: {why}", path.display()))
 }
 
 /// The file's fields, then the `named` ones, then the rest. A later one replaces an earlier.
@@ -66,6 +88,22 @@ pub fn gather(matches: &ArgMatches, named: &[&str]) -> Result<Value> {
     let mut rest = matches.get_many::<String>("fields").into_iter().flatten();
     rest.try_for_each(|word| assign(&mut body, word))?;
     Ok(body)
+}
+
+/// For a PATCH, `FIELD=` is the default, and truth and lists may be written as in a spreadsheet.
+pub fn loosen(kind: Kind, body: &mut Value) {
+    for column in columns::all(kind).iter().filter(|own| own.path != "password") {
+        let place = body.pointer_mut(&format!("/{}", column.path.replace('.', "/")));
+        let Some(place) = place else { continue };
+        match place.as_str() {
+            Some("") if column.path == "members" => *place = json!([]),
+            Some("") => *place = Value::Null,
+            Some(text) if column.of != Type::Text => {
+                *place = cell::read(&column.of, text).unwrap_or_else(|_| text.into());
+            }
+            _ => {}
+        }
+    }
 }
 
 fn assign(body: &mut Value, word: &str) -> Result<(), Failure> {

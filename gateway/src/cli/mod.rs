@@ -12,9 +12,11 @@ use std::process::ExitCode;
 use clap::{ArgMatches, Command, FromArgMatches};
 use floorcast_client::{Access, Refusal, Unreachable};
 
+pub use self::action::escaped;
 use self::action::{Action, Invocation};
 use self::catalogue::{ACTIONS, NOUNS};
-pub use self::view::{ReaderGone, write};
+pub use self::fields::read_bytes;
+pub use self::view::{ReaderGone, warn, write};
 use crate::telemetry;
 
 pub const EXIT_CODES: &str = "\

@@ -94,6 +94,11 @@ pub fn print(text: &str) -> Result<()> {
     write(format!("{}\n", escape_lines(text)).as_bytes())
 }
 
+/// It goes to standard error, so that the output stays what a program expects.
+pub fn warn(text: &str) {
+    _ = writeln!(io::stderr(), "floorcast: warning: {}", escape(text));
+}
+
 pub fn write(bytes: &[u8]) -> Result<()> {
     match io::stdout().write_all(bytes).and_then(|()| io::stdout().flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(ReaderGone.into()),

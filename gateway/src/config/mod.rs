@@ -32,6 +32,7 @@ pub use recording::Recording;
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IntoDeserializer};
 pub use sip::Sip;
+pub use suggest::did_you_mean;
 
 use self::api::ApiOptions;
 use self::btrunc::BtruncOptions;

@@ -39,7 +39,10 @@ fn settings() -> Vec<String> {
 }
 
 /// The nearest in spelling, or else one that has the word as its first or last part.
-fn did_you_mean<'a>(word: &str, known: impl Iterator<Item = &'a str> + Clone) -> Option<String> {
+pub fn did_you_mean<'a>(
+    word: &str,
+    known: impl Iterator<Item = &'a str> + Clone,
+) -> Option<String> {
     let word = word.to_lowercase().replace(['-', ' '], "_");
     let distances = known.clone().map(|own| (strsim::osa_distance(&word, own), own));
     let near = distances.min().filter(|&(distance, _)| distance <= word.len().div_ceil(4));

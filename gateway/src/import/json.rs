@@ -1,63 +1,85 @@
 //! A JSON file: a list of rows, or an object with `users`, `groups` and `members`.
 
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fmt;
 
 use serde::de::{self, Deserialize, Deserializer};
 use serde_json::{Map, Value};
 
-use super::{Kind, Row, entry, field_name, key_field};
+use super::columns::field_name;
+use super::layout::{Layout, Role};
+use super::patch::Patch;
+use super::{Kind, Options, Row};
 
-pub(super) fn read(text: &str, kind: Option<Kind>) -> Result<Vec<Row>, String> {
+pub fn read(text: &str, options: &Options) -> Result<Vec<Row>, String> {
     let NoRepeats = serde_json::from_str(text).map_err(|error| error.to_string())?;
+    let is_id = |(key, value): (&String, &Value)| field_name(key) == "id" && value.is_string();
     match serde_json::from_str(text).map_err(|error| error.to_string())? {
-        Value::Object(sections) => {
-            let section = |(name, rows): (String, Value)| match &*field_name(&name) {
-                "users" => section(&name, rows, Some(Kind::Users)),
-                "groups" => section(&name, rows, Some(Kind::Groups)),
-                "members" => section(&name, rows, Some(Kind::Members)),
-                _ => Err(format!("`{name}`: expected `users`, `groups` or `members`")),
-            };
-            let sections = sections.into_iter().map(section).collect::<Result<Vec<_>, _>>()?;
-            Ok(sections.into_iter().flatten().collect())
+        // As `user show --json` prints one.
+        Value::Object(row) if row.iter().any(is_id) => {
+            section("", vec![Value::Object(row)].into(), options.kind, options)
         }
-        rows => section("", rows, kind),
+        Value::Object(sections) => {
+            let mut all = Vec::new();
+            for (name, rows) in sections {
+                match Kind::named(&name) {
+                    Some(kind) => all.append(&mut section(&name, rows, Some(kind), options)?),
+                    None if name == "next" && rows.is_null() => {}
+                    None if name == "next" => {
+                        return Err(
+                            "this is one page of a list; `floorcast export` gives all".into()
+                        );
+                    }
+                    None => {
+                        return Err(format!("`{name}`: expected `users`, `groups` or `members`"));
+                    }
+                }
+            }
+            Ok(all)
+        }
+        rows => section("", rows, options.kind, options),
     }
 }
 
 /// A list of rows, or an object of them by name.
-fn section(name: &str, rows: Value, kind: Option<Kind>) -> Result<Vec<Row>, String> {
+fn section(
+    name: &str,
+    rows: Value,
+    kind: Option<Kind>,
+    options: &Options,
+) -> Result<Vec<Row>, String> {
     let rows: Vec<(String, Option<String>, Value)> = match rows {
         Value::Array(rows) => (1..)
             .zip(rows)
-            .map(|(number, row)| (format!("{name} item {number}"), None, row))
+            .map(|(number, row)| (format!("{name} item {number}").trim_start().into(), None, row))
             .collect(),
         Value::Object(rows) => {
             rows.into_iter().map(|(key, row)| (format!("{name}.{key}"), Some(key), row)).collect()
         }
         _ => return Err(format!("`{name}`: expected a list, or an object with names")),
     };
-    let names: Vec<String> = (rows.iter().filter_map(|(.., row)| row.as_object()))
-        .flat_map(|row| row.keys().map(|key| field_name(key)))
-        .collect();
-    let kind = kind.unwrap_or_else(|| Kind::of(names.iter().map(String::as_str)));
-    let read = |(place, key, row): (String, Option<String>, Value)| {
-        let place = place.trim_start().to_owned();
+    let keys = rows.iter().filter_map(|(.., row)| row.as_object()).flat_map(Map::keys);
+    let keys: Vec<String> = keys.collect::<BTreeSet<_>>().into_iter().cloned().collect();
+    let layout = Layout::new(keys.clone(), kind, None, options)?.accepting_answers();
+    let roles: HashMap<String, Role> = keys.into_iter().zip(layout.roles.clone()).collect();
+    let read = |(place, mut key, row): (String, Option<String>, Value)| {
         let Value::Object(row) = row else { return Err(format!("{place}: expected an object")) };
-        let count = row.len();
-        let mut row: Map<String, Value> =
-            row.into_iter().map(|(key, value)| (field_name(&key), value)).collect();
-        if row.len() < count {
-            return Err(format!("{place}: a field is given twice"));
+        let (mut fields, mut has_key) = (Vec::with_capacity(row.len()), false);
+        for (field, mut value) in row {
+            make_whole(&mut value);
+            match (roles[&field], value) {
+                (Role::Field(column), value) => fields.push((column, value)),
+                (Role::Ignored, _) | (_, Value::Null) => {}
+                (Role::Key, _) if has_key => {
+                    return Err(format!("{place}: a field is given twice"));
+                }
+                (Role::Key, Value::String(given)) => (key, has_key) = (Some(given), true),
+                (Role::Key, _) => return Err(format!("{place}: {field}: expected text")),
+                (Role::Unknown, _) => return Err(format!("{place}: {}", layout.unknown())),
+            }
         }
-        row.retain(|_, value| !value.is_null());
-        row.values_mut().for_each(make_whole);
-        let key = match row.remove(key_field(kind)) {
-            Some(Value::String(given)) => Some(given),
-            Some(_) => return Err(format!("{place}: {}: expected text", key_field(kind))),
-            None => key,
-        };
-        let entry = entry(kind, key.as_deref(), row.contains_key("members"), Value::Object(row));
-        entry.map_err(|why| format!("{place}: {why}")).map(|entry| Row { place, entry })
+        let patch = Patch::new(layout.kind, fields).map_err(|why| format!("{place}: {why}"))?;
+        Ok(Row::new(place, &layout, key, patch))
     };
     rows.into_iter().map(read).collect()
 }
@@ -108,7 +130,7 @@ impl<'de> de::Visitor<'de> for NoRepeats {
     }
 
     fn visit_map<A: de::MapAccess<'de>>(self, mut map: A) -> Result<Self, A::Error> {
-        let mut keys = std::collections::HashSet::new();
+        let mut keys = HashSet::new();
         while let Some((key, Self)) = map.next_entry::<String, _>()? {
             if let Some(key) = keys.replace(key) {
                 return Err(de::Error::custom(format!("`{key}` is given twice")));

@@ -19,6 +19,9 @@ struct Cli {
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    if let Ok(file) = import::Import::read(bytes, import::Options::default()) {
+        _ = file.plan(&floorcast_core::directory::Directory::default());
+    }
     let Ok(text) = text::decode(bytes) else { return };
     _ = (
         text.parse::<MediaAddress>(),
@@ -30,9 +33,6 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             serde_json::from_value::<CallSpec>(serde_json::to_value(&call).unwrap()).unwrap(),
             call
         );
-    }
-    if let Ok(file) = import::Import::read(&text, None) {
-        _ = file.plan(&floorcast_core::directory::Directory::default());
     }
     // These keys would have the loader open a file of the fuzzer's choosing.
     if !text.contains("token") && !text.contains("tls") {

@@ -35,6 +35,9 @@ fn the_directory_is_shared_and_requests_find_their_post() -> Outcome {
     second.put("/v1/groups/fire", &json!({"id": "sip:fire@test", "members": ["sip:u299@test"]}))?;
     shows("/v1/groups/fire", 200)?;
     shows("/v1/users/u299", 200)?;
+    let set =
+        second.send("PATCH", "/v1/groups/sip:fire@test/members/u299", json!({"priority": 4}))?;
+    assert_eq!(set.ok()?["priority"], 4);
     second.put("/v1/users/u299/affiliations/fire", &json!({}))?;
     eventually("the first node knows", || Ok(first.get("/v1/users/u299/affiliations/fire").ok()))?;
     first.delete("/v1/users/u299")?;

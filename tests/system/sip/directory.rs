@@ -122,7 +122,7 @@ fn a_bad_row_is_named_and_nothing_is_imported() -> Outcome {
     for (content, complaint) in [
         (&b"id,priority\nsip:a@test,1\n\nsip:b@test,300\n"[..], "line 4: priority"),
         (b"name,id\na,sip:a@test\nb,sip:a@test\n", "line 3: sip:a@test already names"),
-        (b"id,alias\nsip:a@test,A\nsip:b@test,Zo\xeb\n", "line 3 is not UTF-8"),
+        (b"id,alias\nsip:a@test,A\nsip:b@test,\xc8\xe2\xe0\xed\n", "line 3 is not UTF-8"),
         (b"id,alias\nsip:a@test,\"A\nsip:b@test,B\n", "line 2"),
         (b"sip:a@test,A\nsip:b@test,B\n", "line 1: the first row must name the columns"),
         (with_bad_group.as_bytes(), "groups item 1"),

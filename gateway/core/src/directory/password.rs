@@ -5,8 +5,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
+use super::{Directory, User};
 use crate::Id;
-use crate::value::Secret;
+use crate::value::{Name, Secret};
 
 /// The hash function of a digest (RFC 8760).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -46,6 +47,14 @@ impl DigestAlgorithm {
             64 => Some(Self::Sha256),
             _ => None,
         }
+    }
+}
+
+impl Directory {
+    /// Whether `user` gives a password other than the one that is kept for this name.
+    pub fn changes_password(&self, name: &Name, user: &User) -> bool {
+        let differs = |own| digests(user.sip_identity(), own).first() != self.digest(name);
+        user.password.as_ref().is_some_and(differs)
     }
 }
 

@@ -1,0 +1,163 @@
+//! What a list's rows are, and what each of its columns is for. Where that is wrong, the error says
+//! what the file was taken for, and why.
+
+use super::columns::{self, Column, field_name, snake_case};
+use super::{Kind, Options};
+use crate::config::did_you_mean;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// The row's name, or a member's group.
+    Key,
+    Field(&'static Column),
+    Ignored,
+    Unknown,
+}
+
+#[derive(Debug)]
+pub struct Layout {
+    pub kind: Kind,
+    /// Nothing shows that these are users and not groups.
+    pub is_guess: bool,
+    /// The rows are from `group list`, which leaves most settings out.
+    pub is_summary: bool,
+    /// One for each heading.
+    pub roles: Vec<Role>,
+    headings: Vec<String>,
+    /// The heading that showed the kind.
+    sign: Option<String>,
+}
+
+impl Layout {
+    /// `given` is the kind, if that is certain; `hint` decides where the headings do not.
+    pub fn new(
+        headings: Vec<String>,
+        given: Option<Kind>,
+        hint: Option<Kind>,
+        options: &Options,
+    ) -> Result<Self, String> {
+        let ignored: Vec<String> = options.ignore.split(',').map(field_name).collect();
+        let is_read = |field: &String| field.is_empty() || !ignored.contains(field);
+        let fields: Vec<_> =
+            headings.iter().map(|own| Some(field_name(own)).filter(is_read)).collect();
+        let named = headings.iter().zip(&fields);
+        let named: Vec<_> =
+            named.filter_map(|(own, field)| Some((&**own, field.as_deref()?))).collect();
+        let (kind, sign) = given.map_or_else(|| kind_of(&named), |kind| Ok((Some(kind), None)))?;
+        let (is_guess, kind) = (kind.or(hint).is_none(), kind.or(hint).unwrap_or(Kind::Users));
+        let has_user = named.iter().any(|(_, field)| *field == "user");
+        let role = |field: &Option<String>| match field.as_deref() {
+            None => Role::Ignored,
+            Some(field) if field == kind.key() => Role::Key,
+            Some(field) => {
+                let is_user = kind == Kind::Members && field == "id" && !has_user;
+                let column = columns::find(kind, if is_user { "user" } else { field });
+                column.map_or(Role::Unknown, Role::Field)
+            }
+        };
+        let roles = fields.iter().map(role).collect();
+        let sign = sign.map(str::to_owned);
+        Ok(Self { kind, is_guess, is_summary: false, roles, headings, sign })
+    }
+
+    /// Passes over what the API's answers have beside the settings.
+    pub fn accepting_answers(mut self) -> Self {
+        let extra: &[&str] = match self.kind {
+            Kind::Users => &["has_password", "affiliated"],
+            Kind::Groups => &[
+                "affiliated",
+                "regrouped_into",
+                "level",
+                "raised_by",
+                "alerts",
+                "unknown_members",
+                "member_count",
+            ],
+            Kind::Members => &[],
+        };
+        for (heading, role) in self.headings.iter().zip(&mut self.roles) {
+            if extra.contains(&heading.as_str()) {
+                *role = Role::Ignored;
+                self.is_summary |= heading == "member_count";
+            }
+        }
+        self
+    }
+
+    /// Whether the headings have what tells one row from another.
+    pub fn identifies(&self) -> bool {
+        let id = Role::Field(&columns::all(self.kind)[0]);
+        self.roles.contains(&id) || self.kind != Kind::Members && self.roles.contains(&Role::Key)
+    }
+
+    /// The complaint about every unknown column.
+    pub fn unknown(&self) -> String {
+        let all = self.headings.iter().zip(&self.roles);
+        let all = all.filter(|(heading, role)| **role == Role::Unknown && !heading.is_empty());
+        let unknown: Vec<&str> = all.map(|(heading, _)| &**heading).collect();
+        let (kind, mut text) = (self.kind, String::new());
+        for heading in unknown.iter().take(5) {
+            let field = field_name(heading);
+            let has_it =
+                |other: &Kind| other.key() == field || columns::find(*other, &field).is_some();
+            let known = columns::all(kind).iter().map(|own| &*own.path).chain([kind.key()]);
+            text += &format!("`{heading}` is not a field of {kind}");
+            text += &match (Kind::ALL.into_iter().find(has_it), &self.sign) {
+                (Some(other), Some(sign)) => format!(
+                    ", which `{sign}` makes these rows; if they are {other}, give --kind {other}. "
+                ),
+                (Some(other), None) => format!(", but of {other}. "),
+                _ => did_you_mean(&field, known).map_or(". ".into(), |own| format!("; {own} ")),
+            };
+        }
+        let it = if unknown.len() == 1 { "it" } else { "them" };
+        format!("{text}Rename or remove {it}, or give {}", ignoring(unknown))
+    }
+}
+
+fn ignoring<'a>(headings: impl IntoIterator<Item = &'a str>) -> String {
+    let fields: Vec<String> = headings.into_iter().map(snake_case).collect();
+    let list = fields.join(",");
+    let is_plain = list.chars().all(|c| c.is_alphanumeric() || "_.,".contains(c));
+    if is_plain { format!("--ignore {list}") } else { format!("--ignore '{list}'") }
+}
+
+/// The kind that headings show, and the heading that shows it. Each is given with its field.
+fn kind_of<'a>(named: &[(&'a str, &str)]) -> Result<(Option<Kind>, Option<&'a str>), String> {
+    let heading = |field| named.iter().find(|(_, own)| *own == field).map(|(heading, _)| *heading);
+    let only = |kind, other| -> Vec<&str> {
+        let is_only =
+            |field| columns::find(kind, field).is_some() && columns::find(other, field).is_none();
+        let is_named = |heading| kind == Kind::Groups && snake_case(heading) == "mcptt_group_id";
+        let own = named.iter().filter(|(heading, field)| is_only(field) || is_named(heading));
+        own.map(|(heading, _)| *heading).collect()
+    };
+    let (users, groups) = (only(Kind::Users, Kind::Groups), only(Kind::Groups, Kind::Users));
+    match (heading("group"), heading("user"), heading("id")) {
+        (Some(group), None, Some(_)) if groups.len() > users.len() => Err(format!(
+            "`{group}` makes these rows members, but they have no `user` and look like groups; \
+             call that column `name`"
+        )),
+        (Some(group), None, Some(_)) => {
+            let is_spare = |field| {
+                !["group", "id", ""].contains(&field)
+                    && columns::find(Kind::Members, field).is_none()
+            };
+            let spare: Vec<_> =
+                named.iter().filter(|own| is_spare(own.1)).map(|own| own.0).collect();
+            let spare = if spare.is_empty() { "".into() } else { format!(" {}", ignoring(spare)) };
+            Err(format!(
+                "`{group}` makes these rows members, but they have no `user` and look like users, \
+                 who have no such field. Import the users with --ignore group; then, to put them \
+                 in their groups, import the file again with --kind members{spare}"
+            ))
+        }
+        (Some(group), ..) => Ok((Some(Kind::Members), Some(group))),
+        (None, Some(user), None) => Err(format!(
+            "`{user}` makes these rows members, but they have no `group`; add that column, or if \
+             they are users, call their MCPTT ID `id`"
+        )),
+        _ if users.len() > groups.len() => Ok((Some(Kind::Users), users.first().copied())),
+        _ => Ok((groups.first().map(|_| Kind::Groups), groups.first().copied())),
+    }
+}
