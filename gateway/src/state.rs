@@ -1,6 +1,7 @@
 //! The state directory, and the commands that work on it.
 
 use std::fs::{DirBuilder, File, TryLockError};
+use std::io::Read;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, lchown};
 use std::path::{Path, PathBuf};
 
@@ -60,6 +61,7 @@ pub fn back_up(BackupArguments { file, state_dir }: BackupArguments) -> anyhow::
 
 pub fn restore(BackupArguments { file, state_dir }: BackupArguments) -> anyhow::Result<()> {
     let held = lock(&state_dir)?;
+    check_size(&file).with_context(|| format!("cannot read {}", file.display()))?;
     let (owner, store) = (held.metadata()?, state_dir.join(FILE));
     let aside = floorcast_store::restore(&store, &file)?;
     // The daemon runs as the directory's owner, and only a file's owner may open it.
@@ -70,4 +72,22 @@ pub fn restore(BackupArguments { file, state_dir }: BackupArguments) -> anyhow::
     }
     let kept = aside.map(|path| format!("; the store it had is kept as {}", path.display()));
     text::print(format_args!("restored {}{}", state_dir.display(), kept.unwrap_or_default()))
+}
+
+/// A backup is as large as its directory, and is read into memory twice over.
+fn check_size(backup: &Path) -> anyhow::Result<()> {
+    let (about, memory) = (backup.metadata()?, nix::sys::sysinfo::sysinfo()?.ram_total());
+    anyhow::ensure!(about.is_file(), "it is not an ordinary file; copy the backup to one");
+    anyhow::ensure!(
+        about.len() <= memory / 2,
+        "it has {} bytes, which is more than half of this host's memory",
+        about.len()
+    );
+    let mut magic = Vec::new();
+    File::open(backup)?.take(4).read_to_end(&mut magic)?;
+    anyhow::ensure!(
+        magic == b"redb",
+        "it is damaged, or is not what `floorcast backup` writes; if it is compressed, unpack it"
+    );
+    Ok(())
 }

@@ -86,6 +86,14 @@ fn a_missing_gateway_or_file_is_named() -> Outcome {
     assert!(
         complaint(&gateway, &["--talk", "absent.wav"])?.contains("cannot talk from absent.wav")
     );
+    let mut token = tempfile::NamedTempFile::new()?;
+    token.write_all(b"# The API's\n0123456789abcdef\n")?;
+    let path = token.path().to_str().unwrap();
+    assert!(complaint(&gateway, &["--token-file", path])?.contains("line 1 is a comment"));
+    token.as_file().set_len(1 << 33)?;
+    for flag in ["--talk", "--token-file", "--floor-key"] {
+        assert!(complaint(&gateway, &[flag, path])?.contains("it has 8589934592 bytes"), "{flag}");
+    }
     assert!(complaint(&gateway, &["--save", "heard.mp3"])?.contains("must end in .wav or .pcap"));
     assert!(gateway.end(nix::sys::signal::SIGTERM)?.success());
     assert!(complaint(&gateway, &[])?.contains("is `floorcast run` running"));

@@ -7,12 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use floorcast_file::secret;
 use serde_json::Value;
 use ureq::http::{Request, Response, Uri};
 use ureq::tls::{Certificate, PemItem, RootCerts, TlsConfig, parse_pem};
 use ureq::{Agent, Body};
-
-use crate::text;
 
 /// Where Debian keeps the authorities that the host trusts.
 const HOST_AUTHORITIES: &str = "/etc/ssl/certs/ca-certificates.crt";
@@ -121,7 +120,7 @@ impl Api {
     }
 
     fn with_files(base: &str, token: Option<&Path>, ca: Option<&Path>) -> anyhow::Result<Self> {
-        let token = token.map(text::read).transpose()?.map(|token| token.trim().to_owned());
+        let token = token.map(secret::token).transpose().map_err(anyhow::Error::msg)?;
         let is_secure = base.starts_with("https://");
         // Whoever names an authority does not mean to send the token in the clear.
         ensure!(is_secure || ca.is_none(), "--ca-file is given, and {base} is not https");
@@ -232,7 +231,7 @@ impl Api {
 
 fn certificates(path: &Path) -> anyhow::Result<Vec<Certificate<'static>>> {
     let certificate = |item| if let PemItem::Certificate(own) = item { Some(own) } else { None };
-    let pem = text::read(path)?;
+    let pem = secret::pem(path).map_err(anyhow::Error::msg)?;
     let found: Vec<_> = parse_pem(pem.as_bytes()).flatten().filter_map(certificate).collect();
     ensure!(!found.is_empty(), "{} has no PEM certificate", path.display());
     Ok(found)

@@ -7,6 +7,7 @@
 mod api;
 pub mod capture;
 mod participant;
+mod replay;
 mod session;
 pub mod text;
 pub mod voice;

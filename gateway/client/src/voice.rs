@@ -1,39 +1,87 @@
 //! What a talker says: RTP packets, each with its time.
 
-use std::collections::BTreeMap;
 use std::f32::consts::TAU;
+use std::io::ErrorKind;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use audio_codec_algorithms::encode_ulaw;
 use rtp_rs::{RtpPacketBuilder, RtpReader};
 
-use crate::{capture, wav};
+use crate::{capture, replay, wav};
 
 const FRAME: Duration = Duration::from_millis(20);
 const FRAME_SAMPLES: usize = 160;
-/// Pauses in a capture are cut to this, well inside T1.
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const LARGEST_FILE: u64 = 256 * floorcast_file::MIB;
+const OTHER_SOUNDS: [(&[u8], &str); 8] = [
+    (b"OggS", "Ogg"),
+    (b"fLaC", "FLAC"),
+    (b"FORM", "AIFF"),
+    (b".snd", "Sun AU"),
+    (b"caff", "CAF"),
+    (b"#!AMR", "AMR"),
+    (b"\x1a\x45\xdf\xa3", "WebM or Matroska"),
+    (b"\x30\x26\xb2\x75", "WMA"),
+];
 
 /// Packets, each with its time from the start.
 pub type Voice = Vec<(Duration, Vec<u8>)>;
 
-/// [`read`]s a file.
+/// [`read`]s a file of up to 256 MiB.
 pub fn load(path: &Path, ssrc: u32) -> anyhow::Result<Voice> {
-    let voice = std::fs::read(path).map_err(Into::into).and_then(|bytes| read(&bytes, ssrc));
+    load_with_notes(path, ssrc).map(|(voice, _)| voice)
+}
+
+/// The same, and what was left out of it.
+pub(crate) fn load_with_notes(path: &Path, ssrc: u32) -> anyhow::Result<(Voice, Vec<String>)> {
+    let bytes = floorcast_file::read(path, LARGEST_FILE).map_err(|why| match why.kind() {
+        ErrorKind::FileTooLarge => anyhow!("{why}; take a part with `ffmpeg -t` or `editcap -r`"),
+        _ => why.into(),
+    });
+    let voice = bytes.and_then(|bytes| read_with_notes(&bytes, ssrc));
     voice.with_context(|| format!("cannot talk from {}", path.display()))
 }
 
 /// Turns a WAV file into G.711 from `ssrc`, or takes a capture's longest RTP stream as it is.
 pub fn read(bytes: &[u8], ssrc: u32) -> anyhow::Result<Voice> {
-    let voice = if bytes.starts_with(b"RIFF") {
-        packetise(&wav::read(bytes)?, ssrc)
-    } else {
-        longest_stream(capture::read(bytes)?)
+    read_with_notes(bytes, ssrc).map(|(voice, _)| voice)
+}
+
+fn read_with_notes(bytes: &[u8], ssrc: u32) -> anyhow::Result<(Voice, Vec<String>)> {
+    if capture::is_capture(bytes) {
+        return replay::longest_stream(capture::Contents::read(bytes)?);
+    }
+    ensure!(wav::is_wav(bytes), "{}", what_else(bytes));
+    let voice = packetise(&wav::read(bytes)?, ssrc);
+    ensure!(!voice.is_empty(), "it holds no sound");
+    Ok((voice, Vec::new()))
+}
+
+/// Says what a file is, by its first bytes: recorders and people misname them.
+fn what_else(bytes: &[u8]) -> String {
+    let sound = match bytes {
+        [] => return "it is empty".into(),
+        [0x1f, 0x8b, ..]
+        | [0x28, 0xb5, 0x2f, 0xfd, ..]
+        | [0xfd, b'7', b'z', ..]
+        | [b'P', b'K', 3, 4, ..] => {
+            return "it is compressed; unpack it first".into();
+        }
+        [b'I', b'D', b'3', ..] | [0xff, 0xe2..=0xfd, ..] => "MP3 or AAC",
+        [_, _, _, _, b'f', b't', b'y', b'p', ..] => "MP4, M4A or 3GP",
+        _ => match OTHER_SOUNDS.iter().find(|(magic, _)| bytes.starts_with(magic)) {
+            Some((_, name)) => name,
+            None => {
+                return format!(
+                    "the file is not WAV, pcap or pcapng; if it is sound, {}, and if it is a \
+                     capture, with `editcap FILE NEW.pcapng`",
+                    wav::CONVERT
+                );
+            }
+        },
     };
-    ensure!(!voice.is_empty(), "it holds no sound and no RTP");
-    Ok(voice)
+    format!("it is {sound}, not WAV; {}", wav::CONVERT)
 }
 
 /// Two seconds of G.711 from `ssrc`, which also sets the key, so that talkers can be told apart.
@@ -85,29 +133,6 @@ fn packetise(samples: &[i16], ssrc: u32) -> Voice {
         Some((FRAME * index, builder.payload(&payload).build().ok()?))
     };
     (0..).zip(samples.chunks(FRAME_SAMPLES)).filter_map(packet).collect()
-}
-
-fn longest_stream(datagrams: Vec<capture::Datagram>) -> Voice {
-    let mut streams = BTreeMap::<_, Vec<_>>::new();
-    for datagram in datagrams {
-        let rtp = RtpReader::new(&datagram.payload).ok();
-        // RTCP looks like RTP with these payload types (RFC 5761, 4).
-        if let Some(ssrc) =
-            rtp.filter(|rtp| !(64..96).contains(&rtp.payload_type())).map(|rtp| rtp.ssrc())
-        {
-            streams.entry((datagram.from, datagram.to, ssrc)).or_default().push(datagram);
-        }
-    }
-    let stream = streams.into_values().max_by_key(Vec::len).unwrap_or_default();
-    let (mut elapsed, mut previous) = (Duration::ZERO, None);
-    let timed = stream.into_iter().map(|datagram| {
-        elapsed += datagram
-            .time
-            .saturating_sub(previous.replace(datagram.time).unwrap_or(datagram.time))
-            .min(LONGEST_PAUSE);
-        (elapsed, datagram.payload)
-    });
-    timed.collect()
 }
 
 #[cfg(test)]
@@ -167,6 +192,20 @@ mod tests {
         resume_after(&mut voice, 15);
         let next = RtpReader::new(&voice[0].1).unwrap();
         assert!(u16::from(next.sequence_number()) == 15 && next.timestamp() > 15 * 160);
+    }
+
+    #[test]
+    fn a_file_of_another_kind_is_named_for_what_it_is() {
+        for (bytes, cause) in [
+            (&b"ID3\x04"[..], "it is MP3 or AAC, not WAV; convert it"),
+            (b"\0\0\0\x1cftypM4A ", "M4A"),
+            (b"#!AMR-WB\n", "AMR"),
+            (b"\x1f\x8b\x08", "compressed"),
+            (b"\xd4\xc3\xb2\xa1\x02", "cut short"),
+        ] {
+            let refusal = read(bytes, 1).unwrap_err().to_string();
+            assert!(refusal.contains(cause), "{refusal}");
+        }
     }
 
     #[test]

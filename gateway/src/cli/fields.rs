@@ -1,10 +1,9 @@
 //! A request's body, from words such as `floor.t2_ms=60000`.
 
-use std::fs::File;
-use std::io::Read;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use clap::{Arg, ArgMatches};
 use serde_json::{Value, json};
 
@@ -41,25 +40,20 @@ pub fn arguments() -> [Arg; 2] {
 
 /// A file's bytes, or with `-`, those of standard input. One that no request could hold is not read.
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
-    let (most, mut bytes) = (LARGEST_FILE as u64, Vec::new());
-    let unreadable = || format!("cannot read {}", path.display());
-    let (source, size): (Box<dyn Read>, _) = if path == "-" {
-        (Box::new(std::io::stdin()), 0)
+    let most = LARGEST_FILE as u64;
+    let bytes = if path == "-" {
+        floorcast_file::read_from(std::io::stdin(), most)
     } else {
-        let file = File::open(path).with_context(unreadable)?;
-        let size = file.metadata().with_context(unreadable)?.len();
-        (Box::new(file), size)
+        floorcast_file::read(path, most)
     };
-    // A pipe has no size until it is read.
-    ensure!(
-        size <= most
-            && source.take(most + 1).read_to_end(&mut bytes).with_context(unreadable)?
-                <= LARGEST_FILE,
-        "{} has more than the {} MiB that a request may have; split it",
-        path.display(),
-        most >> 20
-    );
-    Ok(bytes)
+    bytes.map_err(|why| match why.kind() {
+        ErrorKind::FileTooLarge => anyhow!(
+            "{} has more than the {} MiB that a request may have; split it",
+            path.display(),
+            most >> 20
+        ),
+        _ => anyhow!("cannot read {}: {why}", path.display()),
+    })
 }
 
 /// The same as text.

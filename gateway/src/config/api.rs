@@ -11,7 +11,6 @@ use floorcast_sip::stack::Tls;
 use serde::Deserialize;
 
 use super::{API_PORT, LOOPBACK, Origin};
-use crate::text;
 
 #[derive(Debug, Clone, Default, Args, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -101,11 +100,12 @@ impl Api {
 }
 
 fn read_token(path: &Path) -> anyhow::Result<Secret> {
-    let token = text::read(path)?.trim().to_owned();
+    let token = floorcast_file::secret::token(path).map_err(anyhow::Error::msg)?;
     ensure!(
-        token.len() >= 16 && token.bytes().all(|byte| byte.is_ascii_graphic()),
-        "{} must hold one word of at least 16 ASCII characters",
-        path.display()
+        token.len() >= 16,
+        "{} must hold one word of at least 16 ASCII characters, and its token has {}; make one with `openssl rand -hex 32`",
+        path.display(),
+        token.len()
     );
     Ok(token.into())
 }

@@ -11,7 +11,6 @@ use floorcast_dataplane::MediaAddress;
 use serde::Deserialize;
 
 use super::first_filled;
-use crate::text;
 
 /// Each field is both a flag and a key of the file.
 #[derive(Debug, Clone, Default, PartialEq, Args, Deserialize)]
@@ -96,15 +95,14 @@ impl Cluster {
         let user = flags.cluster_etcd_user.or(file.cluster_etcd_user);
         let password = flags.cluster_etcd_password_file.or(file.cluster_etcd_password_file);
         let password = password
-            .map(|path| text::read(&path))
+            .map(|path| floorcast_file::secret::password(&path).map_err(anyhow::Error::msg))
             .transpose()
             .context("cluster_etcd_password_file")?;
         ensure!(
             user.is_some() == password.is_some(),
             "cluster_etcd_user and cluster_etcd_password_file go together"
         );
-        let login =
-            user.zip(password.map(|own| own.trim_end_matches(['\r', '\n']).to_owned().into()));
+        let login = user.zip(password.map(Into::into));
         let access = Access { endpoints, authorities, identity: cert.zip(key), login };
         let prefix = flags.cluster_prefix.or(file.cluster_prefix).unwrap_or("floorcast".into());
         let etcd = Etcd::new(access, &prefix).map_err(|why| anyhow!("etcd: {why}"))?;

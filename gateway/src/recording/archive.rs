@@ -21,6 +21,9 @@ use super::sorter::Take;
 use super::{Job, Loss, files};
 use crate::config;
 
+/// Far more than the daemon writes, of sound and of JSON.
+const LARGEST_FILE: u64 = 512 * floorcast_file::MIB;
+const LARGEST_ENTRY: u64 = floorcast_file::MIB;
 const ENDINGS: [&str; 3] = ["json", "wav", "pcap"];
 /// The index is in memory.
 const MOST_RECORDINGS: usize = 1_000_000;
@@ -75,7 +78,7 @@ impl Archive {
 
     pub fn read(&self, id: RecordingId, ending: &str) -> io::Result<Vec<u8>> {
         self.get(id).ok_or(ErrorKind::NotFound)?;
-        fs::read(self.path(id, ending)?)
+        floorcast_file::read(&self.path(id, ending)?, LARGEST_FILE)
     }
 
     pub fn remove(&self, id: RecordingId) -> io::Result<()> {
@@ -131,7 +134,7 @@ impl Archive {
             }
         }
         for (id, size) in sizes.into_iter().rev() {
-            let text = fs::read(self.path(id, "json")?);
+            let text = floorcast_file::read(&self.path(id, "json")?, LARGEST_ENTRY);
             match text.and_then(|text| Ok(serde_json::from_slice::<Recording>(&text)?)) {
                 Ok(recording) => self.remember(Recording { id, ..recording }, size),
                 Err(why)

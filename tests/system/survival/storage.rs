@@ -91,6 +91,8 @@ fn a_damaged_store_is_named_and_left_alone_and_a_backup_mends_it() -> Outcome {
             assert!(fs::read(&store)? == damaged);
         }
         assert!(complaint(&site, "restore /nonexistent").contains("cannot read"));
+        assert!(complaint(&site, "restore /dev/zero").contains("not an ordinary file"));
+        assert!(complaint(&site, "restore /bin/sh").contains("not what `floorcast backup` writes"));
         let (damaged, said) = (fs::read(&store)?, site.floorcast(&restore)?);
         assert!(fs::read(said.split_once("kept as ").unwrap().1.trim())? == damaged);
         site.start("xdp", "")

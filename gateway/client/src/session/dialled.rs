@@ -13,7 +13,7 @@ use floorcast_sip::{Dialog, Incoming, Message};
 use super::inputs::Input;
 use super::membership::Channels;
 use super::terminal::Terminal;
-use crate::{Options, text};
+use crate::Options;
 
 /// What is asked for, in seconds. It is renewed at half of what is given.
 const REGISTRATION: u32 = 600;
@@ -48,8 +48,8 @@ impl Dialled {
             text.parse::<Id>().map_err(|why| anyhow!("with --sip, {flag}: {why}"))
         };
         let (user, target) = (id("--user", &options.user)?, id("--call", &options.call)?);
-        let password = options.password_file.as_deref().map(text::read).transpose()?;
-        let password = password.map(|own| own.trim_end_matches(['\r', '\n']).to_owned());
+        let password = options.password_file.as_deref().map(floorcast_file::secret::password);
+        let password = password.transpose().map_err(anyhow::Error::msg)?;
         let mut terminal = Terminal::start(server, user.clone(), password, options.bind, queue)?;
         let mut channels = Channels::bind(terminal.listeners[0].address.ip())?;
         let format = match payload_type {

@@ -48,10 +48,11 @@ struct Session {
 /// Joins the call and takes part until told to leave.
 pub fn run(options: &Options) -> anyhow::Result<()> {
     let ssrc = RandomState::new().hash_one(&options.user) as u32;
-    let voice = options
-        .talk
-        .as_ref()
-        .map_or_else(|| Ok(voice::tune(ssrc)), |path| voice::load(path, ssrc))?;
+    let (voice, notes) = match &options.talk {
+        Some(path) => voice::load_with_notes(path, ssrc)?,
+        None => (voice::tune(ssrc), Vec::new()),
+    };
+    notes.iter().for_each(|note| _ = writeln!(std::io::stderr(), "floorcast: --talk: {note}"));
     Recorder::check(&options.save)?;
     let protection = options.floor_key.as_ref().map(|path| Protection::load(path, ssrc));
     let protection = protection.transpose()?;

@@ -8,6 +8,7 @@ use floorcast_srtcp::{INDEX_LIMIT, Receiver, Sender};
 
 /// The gateway has a new SSRC each time that it starts.
 const MOST_SOURCES: usize = 1024;
+const LARGEST_FILE: u64 = 64 * floorcast_file::KIB;
 
 pub struct Protection {
     pub key: FloorKey,
@@ -19,8 +20,9 @@ pub struct Protection {
 impl Protection {
     /// Nothing is kept between runs, so `ssrc` must be random: it keeps their nonces apart.
     pub fn load(path: &Path, ssrc: u32) -> anyhow::Result<Self> {
-        let read = || anyhow::Ok(serde_json::from_str(&crate::text::read(path)?)?);
-        let key: FloorKey = read().with_context(|| format!("no key in {}", path.display()))?;
+        let text = floorcast_file::text::read(path, LARGEST_FILE).map_err(anyhow::Error::msg)?;
+        let key: FloorKey =
+            serde_json::from_str(&text).with_context(|| format!("no key in {}", path.display()))?;
         let sender = Sender::new(key.peer(), 0, INDEX_LIMIT);
         Ok(Self { ssrc, sender, receiver: Receiver::new(key.own(), MOST_SOURCES), key })
     }

@@ -37,20 +37,18 @@ pub struct Transport {
     token: Mutex<Option<String>>,
 }
 
-fn read(path: &Path) -> Result<Vec<u8>, Error> {
-    std::fs::read(path).map_err(|why| Error(format!("cannot read {}: {why}", path.display())))
-}
-
 fn certificates(path: &Path) -> Result<Vec<Certificate<'static>>, Error> {
     let certificate = |item| if let PemItem::Certificate(own) = item { Some(own) } else { None };
-    let found: Vec<_> = parse_pem(&read(path)?).flatten().filter_map(certificate).collect();
+    let pem = floorcast_file::secret::pem(path).map_err(Error)?;
+    let found: Vec<_> = parse_pem(pem.as_bytes()).flatten().filter_map(certificate).collect();
     let none = || Error(format!("{} has no PEM certificate", path.display()));
     (!found.is_empty()).then_some(found).ok_or_else(none)
 }
 
 fn identity((chain, key): &(PathBuf, PathBuf)) -> Result<ClientCert, Error> {
     let none = |_| Error(format!("{} has no PEM private key", key.display()));
-    let key = PrivateKey::from_pem(&read(key)?).map_err(none)?;
+    let pem = floorcast_file::secret::pem_key(key).map_err(Error)?;
+    let key = PrivateKey::from_pem(pem.as_bytes()).map_err(none)?;
     Ok(ClientCert::new_with_certs(&certificates(chain)?, key))
 }
 

@@ -44,7 +44,8 @@ pub struct Answer {
 /// Tries each server of `/etc/resolv.conf` in turn, with the time-out and the attempts set there.
 pub async fn ask(name: &str, kind: Kind) -> io::Result<Answer> {
     // Without the file, the server is on this host.
-    let file = std::fs::read("/etc/resolv.conf").unwrap_or_default();
+    let file =
+        floorcast_file::read("/etc/resolv.conf".as_ref(), floorcast_file::MIB).unwrap_or_default();
     let (config, _unknown_lines) = resolv_conf::Config::parse_with_errors(&file);
     let patience = Duration::from_secs(config.timeout.clamp(1, 30).into());
     let kind = match kind {

@@ -98,7 +98,8 @@ async fn look_up(name: &str, kind: Kind) -> io::Result<Answer> {
     let host = if kind == Kind::Srv { name.splitn(3, '.').last().unwrap_or(name) } else { name };
     let host = host.to_owned();
     let listed = spawn_blocking(move || {
-        listed_in(&std::fs::read_to_string("/etc/hosts").unwrap_or_default(), &host)
+        let hosts = floorcast_file::read("/etc/hosts".as_ref(), 64 * floorcast_file::MIB);
+        listed_in(&String::from_utf8_lossy(&hosts.unwrap_or_default()), &host)
     });
     let listed = listed.await?;
     if !listed.is_empty() {

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use floorcast_file::secret;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig, crypto};
@@ -23,7 +24,7 @@ impl Tls {
         authorities: Option<&Path>,
     ) -> Result<Self, String> {
         let identity = identity.map(|(chain, key)| {
-            let key = PrivateKeyDer::from_pem_file(key)
+            let key = PrivateKeyDer::from_pem_slice(secret::pem_key(key)?.as_bytes())
                 .map_err(|why| format!("{}: {why}", key.display()));
             Ok::<_, String>((certificates(chain)?, key?))
         });
@@ -74,7 +75,8 @@ impl std::fmt::Debug for Tls {
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+    let pem = secret::pem(path)?;
+    match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
         Ok(found) if found.is_empty() => {
             Err(format!("{} holds no PEM certificate", path.display()))
         }

@@ -1,13 +1,21 @@
 //! WAV files, to and from G.711.
 
+mod header;
+mod resample;
+mod samples;
+#[cfg(test)]
+mod tests;
+
 use std::fs::File;
 use std::io::BufWriter;
 use std::path::Path;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use audio_codec_algorithms::{decode_alaw, decode_ulaw};
-use hound::{SampleFormat, WavReader, WavSpec, WavWriter};
+use hound::{SampleFormat, WavSpec, WavWriter};
 use rtp_rs::RtpReader;
+
+pub(crate) use self::header::is_wav;
 
 /// G.711's sample rate.
 pub const RATE: u32 = 8000;
@@ -15,35 +23,14 @@ pub const RATE: u32 = 8000;
 pub const PCMU: u8 = 0;
 const PCMA: u8 = 8;
 
-/// The sound of a PCM WAV file, in one channel at [`RATE`].
-pub fn read(bytes: &[u8]) -> anyhow::Result<Vec<i16>> {
-    let reader = WavReader::new(bytes)
-        .context("only PCM WAV can be read; convert it with `sox IN -e signed OUT.wav`")?;
-    let spec = reader.spec();
-    ensure!(
-        (1000..=768_000).contains(&spec.sample_rate),
-        "a sample rate of {} Hz makes no sense",
-        spec.sample_rate
-    );
-    let full_scale = 2_f32.powi(i32::from(spec.bits_per_sample) - 1);
-    let samples: Result<Vec<f32>, _> = match spec.sample_format {
-        SampleFormat::Float => reader.into_samples().collect(),
-        SampleFormat::Int => reader
-            .into_samples::<i32>()
-            .map(|sample| sample.map(|value| value as f32 / full_scale))
-            .collect(),
-    };
-    let samples = samples.context("the sound is damaged or cut short")?;
+/// The way round a sound file that cannot be read.
+pub(crate) const CONVERT: &str = "convert it with `ffmpeg -i FILE NEW.wav`";
 
-    // Each output sample is the mean of the input that it spans, which is filter enough for speech.
-    let (channels, rate) = (usize::from(spec.channels), spec.sample_rate as usize);
-    let frame_at = |sample: usize| sample * rate / RATE as usize;
-    let mean = |sample| {
-        let (start, end) = (frame_at(sample), frame_at(sample + 1));
-        let span = &samples[start * channels..end.max(start + 1) * channels];
-        (span.iter().sum::<f32>() / span.len() as f32 * 32_768.0) as i16
-    };
-    Ok((0..samples.len() / channels * RATE as usize / rate).map(mean).collect())
+/// The sound of a PCM, G.711 or ADPCM WAV file, in one channel at [`RATE`].
+pub fn read(bytes: &[u8]) -> anyhow::Result<Vec<i16>> {
+    let (format, coded) = header::read(bytes)?;
+    let sound = resample::to_g711_rate(samples::decode(format, coded)?, format.rate)?;
+    Ok(sound.into_iter().map(|sample| (sample * 32_768.0).round() as i16).collect())
 }
 
 /// Writes G.711 RTP as a WAV file, one burst after another.
