@@ -54,7 +54,7 @@ enum Ending {
 
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(async {
+    let outcome = runtime.block_on(async {
         let (mut daemon, _lock) = Daemon::new(arguments)?;
         match daemon.config.cluster.clone() {
             Some(cluster) => daemon.serve_cluster(&cluster).await?,
@@ -64,7 +64,10 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
         telemetry::flush();
         info!("stopped");
         Ok(())
-    })
+    });
+    // An import that is being prepared is not waited for.
+    runtime.shutdown_background();
+    outcome
 }
 
 impl Daemon {
@@ -143,7 +146,11 @@ impl Daemon {
         let (bell, held) =
             (Bell::new()?, claim.as_ref().map(|own| (own.warden.clone(), own.tenure)));
         let node = startup::assemble(&self.config, self.reloader.latest.subscribe(), claim, &bell)?;
+        let news = node.post.as_ref().map(|post| post.mirror.directory_news());
         let (engine, thread, ended) = Engine::start(node, bell, self.recorder.clone())?;
+        if let Some(news) = news {
+            tokio::spawn(cluster::follow_directory(engine.clone(), news));
+        }
         self.open_api(engine.clone())?;
         on_ready();
         let trouble = async {

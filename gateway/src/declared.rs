@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use floorcast_core::directory::{Batch, Fault, Owner};
+use floorcast_core::directory::{Batch, Directory, Draft, Fault, Owner};
 use floorcast_core::ledger::{Record, Table};
 use floorcast_core::spec::{CallSpec, LegSpec};
 use floorcast_core::value::Name;
@@ -29,15 +29,30 @@ enum Undo {
     Leg(Name, Name, Option<LegSpec>),
 }
 
-/// Puts what the file has, and removes what it used to have. On failure nothing has changed.
+/// Puts what the file has, and removes what it used to have, before any floor is served.
 pub fn apply(node: &mut Node, config: &Config) -> anyhow::Result<()> {
-    let blame = |Fault { entry, error }| match entry {
+    let keeps_directory = node.exchange.rules().homes.of_directory().is_none();
+    let directory = node.exchange.directory();
+    let batch = if keeps_directory { batch(directory, config) } else { Batch::default() };
+    directory.check(&batch).map_err(|fault| blame(config, fault))?;
+    apply_calls(node, config)?;
+    node.exchange.provision(batch).map_err(|fault| blame(config, fault))
+}
+
+/// The same for the users and groups alone, on any thread.
+pub fn apply_directory(draft: &mut Draft, config: &Config) -> anyhow::Result<()> {
+    draft.apply(batch(draft, config)).map_err(|fault| blame(config, fault))
+}
+
+fn blame(config: &Config, Fault { entry, error }: Fault) -> anyhow::Error {
+    match entry {
         Owner::User(name) => config.origin.blame(&["users", name.as_str()], &error),
         Owner::Group(name) => config.origin.blame(&["groups", name.as_str()], &error),
-    };
-    let keeps_directory = node.exchange.rules().homes.of_directory().is_none();
-    let batch = if keeps_directory { batch(node, config) } else { Batch::default() };
-    node.exchange.directory().check(&batch).map_err(blame)?;
+    }
+}
+
+/// The same for the calls. On failure nothing has changed.
+pub fn apply_calls(node: &mut Node, config: &Config) -> anyhow::Result<()> {
     let is_ours = |call: &&DeclaredCall| node.exchange.post_of_call(&call.name).is_none();
     let calls: Vec<&DeclaredCall> = config.declared.calls.iter().filter(is_ours).collect();
     let mut done = Vec::new();
@@ -52,7 +67,7 @@ pub fn apply(node: &mut Node, config: &Config) -> anyhow::Result<()> {
         return Err(error);
     }
     forget_the_rest(node.exchange.board(), &mut node.declarations, &calls);
-    node.exchange.provision(batch).map_err(blame)
+    Ok(())
 }
 
 fn put(
@@ -128,9 +143,9 @@ fn forget_the_rest(
 }
 
 /// The file's users and groups replace those of their names, and those that it used to have go.
-fn batch(node: &Node, config: &Config) -> Batch {
+fn batch(directory: &Directory, config: &Config) -> Batch {
     let (mut users, mut groups) = (BTreeMap::new(), BTreeMap::new());
-    for entry in node.exchange.directory().declared() {
+    for entry in directory.declared() {
         match entry {
             Owner::User(name) => _ = users.insert(name, None),
             Owner::Group(name) => _ = groups.insert(name, None),

@@ -29,6 +29,8 @@ pub const MOST_COMMANDS: usize = 1024;
 const EVENT_BACKLOG: usize = 16_384;
 /// Commands, timers or SIP messages that are served before floor messages are looked for again.
 const TURN: usize = 8;
+/// Fewer are served once a turn has taken this long.
+const TURN_TIME: Duration = Duration::from_micros(250);
 /// How often a node that may not act looks whether it may again.
 const ABSTAIN: Duration = Duration::from_millis(10);
 
@@ -57,6 +59,8 @@ pub enum Unserved {
     Unstorable(floorcast_store::Error),
     #[error("the change is in effect, and a restart may lose it: {0}")]
     Unstored(floorcast_store::Error),
+    #[error("{0}")]
+    Refused(floorcast_core::Error),
 }
 
 /// Wakes the arbiter.
@@ -80,6 +84,8 @@ pub struct Engine {
     commands: mpsc::SyncSender<Option<(Command, &'static str, Time)>>,
     bell: Bell,
     events: broadcast::WeakSender<Stamped>,
+    /// Held from the start of a change of the directory until it is swapped in.
+    pub editing: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Engine {
@@ -91,7 +97,12 @@ impl Engine {
     ) -> std::io::Result<(Self, JoinHandle<Node>, oneshot::Receiver<()>)> {
         let (commands, inbox) = mpsc::sync_channel(MOST_COMMANDS);
         let events = broadcast::Sender::new(EVENT_BACKLOG);
-        let engine = Self { commands, bell: bell.clone(), events: events.downgrade() };
+        let engine = Self {
+            commands,
+            bell: bell.clone(),
+            events: events.downgrade(),
+            editing: Arc::default(),
+        };
         let (alive, ended) = oneshot::channel();
         let thread = std::thread::Builder::new().name("arbiter".into()).spawn(move || {
             let _alive = alive;
@@ -103,7 +114,12 @@ impl Engine {
     /// One with no arbiter behind it, for a node that stands by.
     pub fn absent() -> std::io::Result<Self> {
         let events = broadcast::Sender::new(1).downgrade();
-        Ok(Self { commands: mpsc::sync_channel(0).0, bell: Bell::new()?, events })
+        Ok(Self {
+            commands: mpsc::sync_channel(0).0,
+            bell: Bell::new()?,
+            events,
+            editing: Arc::default(),
+        })
     }
 
     /// Runs `command` on the switchboard.
@@ -240,6 +256,9 @@ impl Arbiter {
                     Err(TryRecvError::Empty) => break,
                 }
                 is_busy = true;
+                if now().since(turn.began) > TURN_TIME {
+                    break;
+                }
             }
             self.publish_events(turn.began);
             turn.step("events", now());

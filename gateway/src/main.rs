@@ -10,6 +10,7 @@ mod config;
 mod daemon;
 mod declared;
 mod decode;
+mod editing;
 mod engine;
 #[cfg(target_env = "gnu")]
 mod heap;

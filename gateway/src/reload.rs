@@ -4,13 +4,15 @@ pub mod undone;
 
 use std::sync::Arc;
 
-use anyhow::{anyhow, ensure};
+use anyhow::ensure;
+use floorcast_core::directory::Draft;
 use floorcast_core::exchange::Rules;
 use tokio::sync::watch;
 use tracing::{error, info, warn};
 
 use crate::config::{Arguments, Config};
 use crate::declared;
+use crate::editing::{Source, apart, dispose};
 use crate::engine::Engine;
 use crate::node::Node;
 
@@ -62,19 +64,33 @@ impl Reloader {
         let scheme = self.first.api.scheme();
         ensure!(config.api.scheme() == scheme, "the API serves {scheme} until the next start");
         if let Some(engine) = engine {
-            let (before, config) = (self.latest.borrow().clone(), config.clone());
-            let applied = engine.act(move |node| {
-                let undone = undone::of(node, &before.declared, &config.declared);
-                apply(node, &config).map(|()| undone)
-            });
-            undone::log(&applied.await.map_err(|why| anyhow!("{why}"))??);
+            let keeps_directory =
+                |node: &mut Node| node.exchange.rules().homes.of_directory().is_none();
+            let keeps_directory = engine.consult(keeps_directory).await?;
+            let files = (self.latest.borrow().clone(), config.clone());
+            let (before, file) = files.clone();
+            let change = move |draft: &mut Draft| {
+                if !keeps_directory {
+                    return Ok(Vec::new());
+                }
+                let undone = undone::of_directory(draft, &before.declared, &file.declared);
+                declared::apply_directory(draft, &file).map(|()| undone)
+            };
+            let ((before, file), (tell, told)) = (files, std::sync::mpsc::channel());
+            let along = move |node: &mut Node| {
+                _ = tell.send(undone::of_calls(node, &before.declared, &file.declared));
+                apply(node, &file)
+            };
+            let of_directory = engine.revise(Source::File, change, along).await??;
+            undone::log(&told.try_iter().flatten().chain(of_directory).collect::<Vec<_>>());
         }
-        for key in config.origin.keys_changed_since(&self.first.origin) {
+        let (first, latest) = (self.first.clone(), config.clone());
+        for key in apart(move || latest.origin.keys_changed_since(&first.origin)).await? {
             if !LIVE_KEYS.contains(&key.as_str()) {
                 warn!("`{key}` has changed, and takes effect at the next start");
             }
         }
-        self.latest.send_replace(config);
+        dispose(Box::new(self.latest.send_replace(config)));
         Ok(())
     }
 }
@@ -82,7 +98,7 @@ impl Reloader {
 fn apply(node: &mut Node, config: &Config) -> anyhow::Result<()> {
     let allowed = config.dataplane.allowed_destinations.clone();
     let before = node.board().plane().allow_destinations(allowed);
-    declared::apply(node, config)
+    declared::apply_calls(node, config)
         .inspect_err(|_| _ = node.board().plane().allow_destinations(before))?;
     let rules = node.exchange.rules();
     *rules =

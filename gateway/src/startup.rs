@@ -74,6 +74,7 @@ pub fn assemble(
     }
     let mut exchange =
         Exchange::open(board, rules, clock, &records, now()).with_context(damaged)?;
+    exchange.dispose_with(crate::editing::dispose);
     let tcf = crate::btrunc::open(&config.btrunc, sockets.listeners(), &mut exchange, &records)?;
     let mut agent = Agent::open(settings, Tokens::random()?, &records).with_context(damaged)?;
     agent.with(&mut exchange).resume();
@@ -89,7 +90,10 @@ pub fn assemble(
     node.mbms.resume(&mut node.exchange, config)?;
 
     node.journal = store.map(|path| Journal::start(Disk::new(path))).transpose()?;
-    if let Some(Claim { warden, tenure, stock, .. }) = claim {
+    if let Some(Claim { warden, tenure, mut stock, .. }) = claim {
+        if node.exchange.rules().homes.of_directory().is_none() {
+            stock.keep_directory();
+        }
         let bell = bell.clone();
         let mirror = Mirror::start(stock, &records, move || bell.ring())?;
         node.post = Some(Post::new(warden, mirror, tenure));

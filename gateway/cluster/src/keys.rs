@@ -27,6 +27,7 @@ pub fn records_of(post: IpAddr) -> String {
 
 /// Whether a record belongs to every post.
 pub fn is_shared(key: &str) -> bool {
-    const TABLES: [&str; 5] = ["user", "group", "affiliation", "clients", "reach"];
+    const TABLES: [&str; 7] =
+        ["user", "group", "member", "staged", "affiliation", "clients", "reach"];
     key.split_once('/').is_some_and(|(table, _)| TABLES.contains(&table))
 }

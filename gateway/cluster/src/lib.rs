@@ -15,7 +15,7 @@ mod warden;
 pub use etcd::{Access, Etcd};
 pub use floorcast_store::Error;
 pub use keys::is_shared;
-pub use mirror::{Mirror, Stock};
+pub use mirror::{DirectoryNews, Mirror, Stock};
 pub use tenancy::{Lease, Tenure};
 pub use warden::{Standing, Warden, evict};
 

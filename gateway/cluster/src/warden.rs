@@ -179,7 +179,8 @@ impl Shared {
 fn join(etcd: &Etcd) -> Result<Seal, Error> {
     let format = etcd.establish(keys::FORMAT, FORMAT.to_string().into())?;
     let format = String::from_utf8_lossy(&format);
-    if format != FORMAT.to_string() {
+    // The post that keeps the directory migrates an earlier one.
+    if !(1..=FORMAT).any(|known| format == known.to_string()) {
         return Err(Error(format!("etcd has format {format}, and this release reads {FORMAT}")));
     }
     let fresh = generate::<[u8; 32]>(&SystemRandom::new());

@@ -16,7 +16,7 @@ pub struct Homes {
 }
 
 impl Homes {
-    /// The bytes of the largest group in a cluster, which is within what etcd takes by default.
+    /// The bytes of the largest record in a cluster, which is within what etcd takes by default.
     pub const LARGEST_RECORD: usize = 1_400_000;
 
     /// The post that controls a call, if that is another.

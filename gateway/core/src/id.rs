@@ -30,6 +30,11 @@ impl Id {
         &self.spelling
     }
 
+    /// The text that is stored.
+    pub(crate) fn as_written(&self) -> &str {
+        self.original.as_ref().map_or(self.spelling.as_str(), |own| own)
+    }
+
     /// Whether it was written with invisible characters, plain or escaped.
     pub fn has_invisible(&self) -> bool {
         let decoded = percent_decode_str(self.spelling.as_str()).decode_utf8_lossy();
@@ -93,7 +98,7 @@ impl FromStr for Id {
 
 impl Serialize for Id {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(self.original.as_ref().map_or(self.spelling.as_str(), |own| own))
+        serializer.serialize_str(self.as_written())
     }
 }
 
@@ -118,6 +123,18 @@ impl PartialEq for Id {
 }
 
 impl Eq for Id {}
+
+impl Ord for Id {
+    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+        self.essence.cmp(&other.essence)
+    }
+}
+
+impl PartialOrd for Id {
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
 
 impl Hash for Id {
     fn hash<H: Hasher>(&self, state: &mut H) {

@@ -62,6 +62,16 @@ pub fn decode<K: FromStr, V: Record>(changes: &[Change]) -> Result<Vec<(K, Optio
     decoded.collect()
 }
 
+/// Carries out changes, in their order.
+pub fn apply(records: &mut Records, changes: impl IntoIterator<Item = Change>) {
+    for (key, value) in changes {
+        match value {
+            Some(value) => records.insert(key, value),
+            None => records.remove(&key),
+        };
+    }
+}
+
 fn key_in<K: FromStr, V: Record>(whole: &str) -> Result<K, Damage> {
     let unsound = |_| Damage { key: whole.into(), reason: "its key is not sound".into() };
     whole[V::TABLE.len() + 1..].parse().map_err(unsound)

@@ -26,7 +26,7 @@ fn find(exchange: &Exchange<DataPlane>, user: Option<&Name>, group: &Name) -> Re
     if let Some(user) = user.filter(|user| directory.user(user).is_none()) {
         return Err(missing("user", user));
     }
-    directory.group(group).map(drop).ok_or_else(|| missing("group", group))
+    directory.group_settings(group).map(drop).ok_or_else(|| missing("group", group))
 }
 
 async fn set_affiliation(engine: Engine, user: Name, group: Name, on: bool) -> Answer<()> {

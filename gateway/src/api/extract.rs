@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 
 use super::Problem;
 use super::server::PATIENCE;
+use crate::editing::apart;
 use crate::text;
 
 pub const LARGEST_BODY: usize = 64 << 10;
@@ -55,22 +56,31 @@ pub fn read<'a, T: DeserializeOwned>(
     })
 }
 
-impl<T: DeserializeOwned, S: Send + Sync, const MOST: usize> FromRequest<S> for Body<T, MOST> {
+impl<T: DeserializeOwned + Send + 'static, S: Send + Sync, const MOST: usize> FromRequest<S>
+    for Body<T, MOST>
+{
     type Rejection = Problem;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
         let File(bytes) = File::<MOST>::from_request(request, state).await?;
-        let text = text::decode(&bytes).map_err(malformed)?;
-        let json = match text.trim_start().chars().next() {
-            None => "{}",
-            Some('{') => &text,
-            Some(_) => return Err(malformed("the body must be a JSON object".into())),
-        };
-        let mut reader = serde_json::Deserializer::from_str(json);
-        let value = read(&mut reader)?;
-        reader.end().map_err(|error| malformed(error.to_string()))?;
-        Ok(Self(value))
+        match bytes.len() {
+            ..=LARGEST_BODY => parse(&bytes).map(Self),
+            _ => apart(move || parse(&bytes)).await?.map(Self),
+        }
     }
+}
+
+fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
+    let text = text::decode(bytes).map_err(malformed)?;
+    let json = match text.trim_start().chars().next() {
+        None => "{}",
+        Some('{') => &text,
+        Some(_) => return Err(malformed("the body must be a JSON object".into())),
+    };
+    let mut reader = serde_json::Deserializer::from_str(json);
+    let value = read(&mut reader)?;
+    reader.end().map_err(|error| malformed(error.to_string()))?;
+    Ok(value)
 }
 
 macro_rules! with_problem {

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use floorcast_core::directory::{Batch, Group, Member};
+use floorcast_core::directory::{Directory, Member};
 use floorcast_core::value::{Name, Uri};
 use floorcast_core::{Error, Id};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
@@ -17,7 +17,6 @@ use super::directory::{missing, status};
 use super::extract::{self, Body, Path, Query};
 use super::page::{Page, page};
 use crate::engine::Engine;
-use crate::node::Node;
 
 page!(MemberPage, members: Member, by Uri);
 
@@ -37,27 +36,14 @@ impl JsonSchema for Membership {
     }
 }
 
-fn group<'a>(node: &'a Node, name: &Name) -> Result<&'a Group, Error> {
-    node.exchange.directory().group(name).ok_or_else(|| missing("group", name))
+fn check_group(directory: &Directory, name: &Name) -> Result<(), Error> {
+    directory.group_settings(name).map(drop).ok_or_else(|| missing("group", name))
 }
 
-pub fn place(members: &[Member], user: &Id) -> Result<usize, Error> {
-    let place = members.iter().position(|member| member.user == *user);
-    place.ok_or_else(|| Error::NotFound { what: "member", name: user.to_string() })
-}
-
-pub async fn edit<T: Send + 'static>(
-    engine: Engine,
-    name: Name,
-    change: impl FnOnce(&mut Vec<Member>) -> Result<T, Error> + Send + 'static,
-) -> Answer<T> {
-    let edited = engine.change(move |node| {
-        let mut group = group(node, &name)?.clone();
-        let outcome = change(&mut group.members)?;
-        let batch = Batch { groups: vec![(name, Some(group))], ..Batch::default() };
-        node.exchange.provision(batch).map(|()| outcome).map_err(|fault| fault.error)
-    });
-    Ok(edited.await??)
+pub fn find<'a>(directory: &'a Directory, group: &Name, user: &Id) -> Result<&'a Member, Error> {
+    check_group(directory, group)?;
+    let member = directory.member_with_id(group, user);
+    member.ok_or_else(|| Error::NotFound { what: "member", name: user.to_string() })
 }
 
 /// In the order of their IDs, so that a change between two pages skips nobody.
@@ -66,8 +52,9 @@ pub async fn list(
     Path(name): Path<Name>,
     Query(page): Query<Page>,
 ) -> Answer<Json<MemberPage>> {
-    let list = engine.consult(move |node| {
-        let members = group(node, &name)?.members.iter();
+    let list = engine.read(move |directory| {
+        check_group(directory, &name)?;
+        let members = directory.members(&name, None);
         let mut rest: Vec<_> =
             members.filter(|own| *own.user.uri().as_str() > *page.after).collect();
         if rest.len() > page.size() {
@@ -85,10 +72,7 @@ pub async fn get(
     State(engine): State<Engine>,
     Path((name, user)): Path<(Name, Id)>,
 ) -> Answer<Json<Member>> {
-    let look = engine.consult(move |node| {
-        let members = &group(node, &name)?.members;
-        place(members, &user).map(|place| members[place].clone())
-    });
+    let look = engine.consult(move |node| find(node.exchange.directory(), &name, &user).cloned());
     Ok(Json(look.await??))
 }
 
@@ -102,22 +86,14 @@ pub async fn put(
     if member.user != user {
         return Err(Error::invalid("user", format!("the path names {user}")).into());
     }
-    edit(engine, name, move |members| {
-        let found = place(members, &user).ok();
-        match found {
-            Some(place) => members[place] = member.clone(),
-            None => members.push(member.clone()),
-        }
-        Ok((status(found.is_none()), Json(member)))
-    })
-    .await
+    let answer = Json(member.clone());
+    Ok((status(engine.edit(move |draft| draft.put_member(&name, member)).await??), answer))
 }
 
 pub async fn delete(
     State(engine): State<Engine>,
     Path((name, user)): Path<(Name, Id)>,
 ) -> Answer<StatusCode> {
-    edit(engine, name, move |members| place(members, &user).map(|place| members.remove(place)))
-        .await?;
+    engine.edit(move |draft| draft.remove_member(&name, &user)).await??;
     Ok(StatusCode::NO_CONTENT)
 }

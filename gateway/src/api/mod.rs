@@ -28,6 +28,7 @@ mod patch;
 mod problem;
 mod rate;
 mod recordings;
+mod rendered;
 mod routes;
 mod server;
 mod status;

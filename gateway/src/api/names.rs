@@ -68,7 +68,7 @@ fn forms(parts: &[&str]) -> &'static [(usize, Form)] {
 fn convert(directory: &Directory, form: Form, text: &str) -> Result<String, Error> {
     let (name, id) = (text.parse::<Name>().ok(), text.parse::<Id>().ok());
     let user = name.as_ref().and_then(|name| directory.user(name));
-    let is_group = name.is_some_and(|name| directory.group(&name).is_some());
+    let is_group = name.is_some_and(|name| directory.group_settings(&name).is_some());
     let found = match form {
         Form::UserName if user.is_some() => Some(text),
         Form::GroupName if is_group => Some(text),

@@ -6,7 +6,7 @@ use std::borrow::Cow;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use floorcast_core::directory::{Batch, Member};
+use floorcast_core::directory::Member;
 use floorcast_core::value::Name;
 use floorcast_core::{Error, Id};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
@@ -14,8 +14,9 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::calls::Answer;
-use super::directory::{GroupView, UserView, missing, view_group, view_user};
+use super::directory::{GroupView, UserView, edit_group, edit_user, missing};
 use super::extract::{Body, Path};
+use super::rendered::Rendered;
 use super::{Problem, members};
 use crate::engine::Engine;
 use crate::import::patch::{Invalid, Patch};
@@ -50,42 +51,29 @@ pub async fn user(
     Body(MergePatch(fields)): Body<MergePatch>,
 ) -> Answer<Json<UserView>> {
     let patch = Patch::of_json(Kind::Users, fields)?;
-    let change = engine.change(move |node| {
-        let directory = node.exchange.directory();
-        directory.user(&name).ok_or_else(|| missing("user", &name))?;
-        if let Some(user) = edit::user(directory, &name, &patch, true, &mut Differences::default())?
-        {
-            if edit::loses_password(directory, &name, &user) {
-                let why =
-                    "it holds only for the present SIP identity; give it again, or an empty one";
-                return Err(Error::invalid("password", why).into());
-            }
-            let batch = Batch { users: vec![(name.clone(), Some(user))], ..Batch::default() };
-            node.exchange.provision(batch).map_err(|fault| fault.error)?;
+    let change = edit_user(engine, name, move |directory, name| {
+        directory.user(name).ok_or_else(|| missing("user", name))?;
+        let user = edit::user(directory, name, &patch, true, &mut Differences::default())?;
+        if user.as_ref().is_some_and(|user| edit::loses_password(directory, name, user)) {
+            let why = "it holds only for the present SIP identity; give it again, or an empty one";
+            return Err(Error::invalid("password", why).into());
         }
-        Ok(Json(view_user(&node.exchange, &name)?))
+        Ok(user)
     });
-    change.await?
+    Ok(change.await?.1)
 }
 
 pub async fn group(
     State(engine): State<Engine>,
     Path(name): Path<Name>,
     Body(MergePatch(fields)): Body<MergePatch, LARGEST_FILE>,
-) -> Answer<Json<GroupView>> {
-    let patch = Patch::of_json(Kind::Groups, fields)?;
-    let change = engine.change(move |node| {
-        let directory = node.exchange.directory();
-        directory.group(&name).ok_or_else(|| missing("group", &name))?;
-        if let Some(group) =
-            edit::group(directory, &name, patch, true, &mut Differences::default())?
-        {
-            let batch = Batch { groups: vec![(name.clone(), Some(group))], ..Batch::default() };
-            node.exchange.provision(batch).map_err(|fault| fault.error)?;
-        }
-        Ok(Json(view_group(&node.exchange, &name)?))
+) -> Answer<Rendered<GroupView>> {
+    let change = edit_group(engine, name, move |directory, name| {
+        let patch = Patch::of_json(Kind::Groups, fields)?;
+        directory.group_settings(name).ok_or_else(|| missing("group", name))?;
+        Ok(edit::group(directory, name, patch, true, &mut Differences::default())?)
     });
-    change.await?
+    Ok(change.await?.1)
 }
 
 pub async fn member(
@@ -97,10 +85,10 @@ pub async fn member(
     if patch.id("user")?.is_some_and(|given| given != user) {
         return Err(Error::invalid("user", format!("the path names {user}")).into());
     }
-    let change = members::edit(engine, name, move |members| {
-        let place = members::place(members, &user)?;
-        let member = patch.apply(Some(&members[place]));
-        Ok(member.inspect(|member| members[place] = member.clone()))
+    let change = engine.edit(move |draft| {
+        let member: Member = patch.apply(Some(members::find(draft, &name, &user)?))?;
+        draft.put_member(&name, member.clone())?;
+        Ok(Json(member))
     });
-    Ok(Json(change.await??))
+    change.await?
 }

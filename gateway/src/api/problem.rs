@@ -58,6 +58,7 @@ impl From<Error> for Problem {
 impl From<Unserved> for Problem {
     fn from(why: Unserved) -> Self {
         let status = match why {
+            Unserved::Refused(error) => return error.into(),
             Unserved::Busy => StatusCode::TOO_MANY_REQUESTS,
             Unserved::Unstorable(_) | Unserved::Unstored(_) => StatusCode::INSUFFICIENT_STORAGE,
             Unserved::Stopped | Unserved::Unshared(_) => StatusCode::SERVICE_UNAVAILABLE,

@@ -37,12 +37,12 @@ pub async fn import(
     let (is_dry, config) = (options.dry_run, config.borrow().clone());
     let read = spawn_blocking(move || Import::read(&bytes, options)).await;
     let import = read.map_err(|_| refused("the file is damaged"))?.map_err(refused)?;
-    let report = engine.change(move |node| {
-        let Plan { batch, places, mut report } = import.plan(node.exchange.directory())?;
+    let report = engine.edit(move |draft| {
+        let Plan { batch, places, mut report } = import.plan(draft)?;
         report.warnings.extend(declared::warning_of(&batch, &config.declared));
         let outcome = match is_dry {
-            true => node.exchange.directory().check(&batch),
-            false => node.exchange.provision(batch),
+            true => draft.check(&batch),
+            false => draft.apply(batch),
         };
         outcome.map(|()| report).map_err(|fault| places.blame(&fault))
     });
@@ -53,7 +53,7 @@ pub async fn export(
     State(engine): State<Engine>,
     Query(Selection { format, kind }): Query<Selection>,
 ) -> Answer<Response> {
-    let text = engine.consult(move |node| import::export(node.exchange.directory(), format, kind));
+    let text = engine.read(move |directory| import::export(directory, format, kind));
     let text = text.await?.map_err(|why| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, why))?;
     let media = if format == Format::Csv { "text/csv; charset=utf-8" } else { "application/json" };
     Ok(([(header::CONTENT_TYPE, media)], text).into_response())

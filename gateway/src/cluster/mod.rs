@@ -1,6 +1,7 @@
 //! The daemon as a node of a cluster: standing by, and holding a post.
 
 mod berth;
+mod directory;
 mod post;
 mod records;
 
@@ -11,6 +12,7 @@ use anyhow::Context;
 use floorcast_cluster::{Tenure, Warden};
 
 pub use self::berth::Berth;
+pub use self::directory::follow_directory;
 pub use self::post::Post;
 pub use self::records::{gather, share};
 use crate::config::{Arguments, Config};

@@ -1,13 +1,14 @@
 //! What the arbiter's thread holds of a post.
 
-use std::collections::BTreeMap;
 use std::time::Instant;
 
 use floorcast_cluster::{Mirror, Tenure, Warden};
-use floorcast_core::ledger::Change;
 use tracing::{error, info, warn};
 
 use crate::node::Node;
+
+/// The most records of other posts that are taken in at a time.
+const ABSORBED_AT_ONCE: usize = 16;
 
 #[derive(Debug)]
 pub struct Post {
@@ -16,13 +17,11 @@ pub struct Post {
     tenure: Tenure,
     /// The warden need not be asked again before this; none while the node may not act.
     pub until: Option<Instant>,
-    /// Other posts' changes that could not be taken in yet.
-    unabsorbed: BTreeMap<String, Option<Vec<u8>>>,
 }
 
 impl Post {
     pub fn new(warden: Warden, mirror: Mirror, tenure: Tenure) -> Self {
-        Self { warden, mirror, tenure, until: Some(Instant::now()), unabsorbed: BTreeMap::new() }
+        Self { warden, mirror, tenure, until: Some(Instant::now()) }
     }
 
     /// Why what is changed here would not reach the other nodes, if it would not.
@@ -54,29 +53,28 @@ impl Node {
         may
     }
 
-    /// Takes in what other posts have changed. Every change made here must have been committed.
+    /// Takes in a slice of what other posts have changed. Every change made here must have been committed.
     pub fn absorb(&mut self) -> bool {
-        let Some(post) = &mut self.post else { return false };
-        let news = post.mirror.take();
-        if news.is_empty() {
-            return false;
-        }
-        post.unabsorbed.extend(news);
-        let changes: Vec<Change> = std::mem::take(&mut post.unabsorbed).into_iter().collect();
-        let outcome = self.agent.with(&mut self.exchange).absorb(&changes);
-        match outcome.and_then(|()| self.exchange.absorb(&changes)) {
-            Ok(true) => {}
-            Ok(false) => post.unabsorbed.extend(changes),
-            Err(damage) => {
+        let Some(post) = &self.post else { return false };
+        let news = post.mirror.take_some(ABSORBED_AT_ONCE);
+        for change in news.iter().flatten().map(std::slice::from_ref) {
+            let outcome = self.agent.with(&mut self.exchange).absorb(change);
+            if let Err(damage) = outcome.and_then(|()| self.exchange.absorb(change)) {
                 error!("another post's change is passed over: {damage}");
-                post.unabsorbed.extend(changes.into_iter().filter(|(key, _)| *key != damage.key));
             }
         }
-        // Whoever made a change has shared it, and all that follows from it.
+        let had_work = self.exchange.reconcile_absorbed() || news.is_some();
+        if had_work {
+            self.commit_absorbed();
+        }
+        had_work
+    }
+
+    /// Whoever made a change has shared it, and all that follows from it.
+    pub fn commit_absorbed(&mut self) {
         let changes = self.changes();
         let own = changes.iter().filter(|(key, _)| !floorcast_cluster::is_shared(key));
         self.post.iter().for_each(|post| post.mirror.submit(own.clone().cloned().collect()));
         self.journal.iter().for_each(|journal| journal.submit(changes.clone(), Vec::new()));
-        true
     }
 }

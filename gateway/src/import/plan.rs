@@ -78,8 +78,8 @@ impl Import {
 
         let Planner { rows: firsts, users, groups, differences, .. } = planner;
         let new_users = users.keys().filter(|name| directory.user(name).is_none()).count();
-        let added =
-            new_users + groups.keys().filter(|name| directory.group(name).is_none()).count();
+        let added = new_users
+            + groups.keys().filter(|name| directory.group_settings(name).is_none()).count();
         if new_users > 0 && rows.iter().any(|row| row.is_guess) {
             warnings.push(format!("{GUESSED}; for groups, give --kind groups"));
         }
@@ -146,7 +146,7 @@ impl<'a> Planner<'a> {
     fn id_of(&self, entry: &Owner) -> Option<&'a Id> {
         match entry {
             Owner::User(name) => self.directory.user(name).map(|own| &own.id),
-            Owner::Group(name) => self.directory.group(name).map(|own| &own.id),
+            Owner::Group(name) => self.directory.group_settings(name).map(|own| &own.id),
         }
     }
 
@@ -233,8 +233,9 @@ impl<'a> Planner<'a> {
     fn group_of(&self, row: &Row, fresh: &HashMap<Id, Name>) -> Result<Name, String> {
         let given = row.key.as_deref().ok_or("missing field `group`")?;
         let by_id = |id: Id| fresh.get(&id).or(self.directory.group_named_by(&id)).cloned();
-        let exists =
-            |name: &Name| self.groups.contains_key(name) || self.directory.group(name).is_some();
+        let exists = |name: &Name| {
+            self.groups.contains_key(name) || self.directory.group_settings(name).is_some()
+        };
         let found =
             given.parse().ok().and_then(by_id).or_else(|| given.parse().ok().filter(exists));
         found.ok_or_else(|| {

@@ -21,7 +21,8 @@ pub fn of(node: &mut Node, before: &Declared, file: &Declared) -> Vec<String> {
     undone
 }
 
-fn of_directory(directory: &Directory, before: &Declared, file: &Declared) -> Vec<String> {
+/// Of the users and groups.
+pub fn of_directory(directory: &Directory, before: &Declared, file: &Declared) -> Vec<String> {
     let users = before.users.iter().map(|(name, _)| Owner::User(name.clone()));
     let groups = before.groups.iter().map(|(name, _)| Owner::Group(name.clone()));
     let was_declared: HashSet<Owner> = users.chain(groups).collect();
@@ -57,7 +58,7 @@ fn of_directory(directory: &Directory, before: &Declared, file: &Declared) -> Ve
 }
 
 /// Of the calls and legs that the file had before, and still has.
-fn of_calls(node: &mut Node, before: &Declared, file: &Declared) -> Vec<String> {
+pub fn of_calls(node: &mut Node, before: &Declared, file: &Declared) -> Vec<String> {
     let before: HashMap<&Name, _> = before.calls.iter().map(|own| (&own.name, own)).collect();
     let mut undone = Vec::new();
     for (call, old) in file.calls.iter().filter_map(|own| Some((own, before.get(&own.name)?))) {

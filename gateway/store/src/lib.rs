@@ -7,10 +7,12 @@
 mod backup;
 mod disk;
 mod journal;
+mod staging;
 
 pub use backup::{back_up, replace, restore};
-pub use disk::{Disk, FILE, FORMAT, read};
-pub use journal::{Backend, Changes, Journal, Waiter};
+pub use disk::{Disk, FILE, FORMAT, earlier, read, read_with_format};
+pub use journal::{Backend, Changes, Journal, Staged, Stager, Waiter};
+pub use staging::{COMMIT, STAGED, is_large, recovery};
 
 /// The record that says which tenure of a cluster's post a store is of. It is the file's alone.
 pub const TENURE: &str = "tenure/held";

@@ -265,9 +265,12 @@ fn what_etcd_missed_or_lost_comes_from_the_holders_disk() -> Outcome {
     lan.add_node()?;
     Scene::provision(&lan.nodes[0].gateway, "fire")?;
     let members: Vec<_> = (0..7000).map(|number| format!("sip:{number:0200}@test")).collect();
-    let huge =
-        lan.send(0, "PUT", "/v1/groups/huge", json!({"id": "sip:huge@test", "members": members}))?;
-    assert_eq!(huge.body["limit"], "group_bytes_in_a_cluster");
+    // It is more than one request of etcd's holds.
+    let huge = json!({"id": "sip:huge@test", "members": members});
+    lan.nodes[0].gateway.put("/v1/groups/huge", &huge)?;
+    let aliases = json!({"id": "sip:many@test", "aliases": members});
+    let refusal = lan.send(0, "PUT", "/v1/groups/many", aliases)?;
+    assert_eq!(refusal.body["limit"], "group_bytes_in_a_cluster");
     lan.stop_etcd();
     lan.nodes[0].gateway.put(AFFILIATION, &json!({}))?;
     for is_data_lost in [false, true] {
@@ -280,6 +283,7 @@ fn what_etcd_missed_or_lost_comes_from_the_holders_disk() -> Outcome {
         lan.nodes[0].gateway = lan.launch(&lan.nodes[0].host, 0)?;
         lan.await_place(0)?;
         lan.nodes[0].gateway.get(AFFILIATION)?;
+        assert_eq!(lan.nodes[0].gateway.get("/v1/groups")?["groups"][1]["member_count"], 7000);
     }
     Ok(())
 }

@@ -6,6 +6,7 @@ use serde_json::json;
 
 use super::lan::{Lan, Node};
 use crate::bed::start;
+use crate::survival::imports;
 use crate::{Outcome, tests};
 
 tests! {
@@ -42,6 +43,16 @@ fn the_directory_is_shared_and_requests_find_their_post() -> Outcome {
     eventually("the first node knows", || Ok(first.get("/v1/users/u299/affiliations/fire").ok()))?;
     first.delete("/v1/users/u299")?;
     shows("/v1/users/u299", 404)?;
+
+    // The other post never shows a part of one.
+    for priority in [1, 2] {
+        first.send("POST", "/v1/import", imports::file(400, priority))?.ok()?;
+        eventually("the second node has it", || {
+            let member = here("GET", "/v1/groups/all/members/sip:u0@test")?;
+            Ok((member.body["priority"] == priority).then_some(()))
+        })?;
+        assert_eq!(imports::priority_of_all(second, 400)?, u64::from(priority));
+    }
 
     for number in 0..40 {
         second.put(&format!("/v1/calls/{number}"), &json!({"group": "sip:group@test"}))?;

@@ -2,6 +2,7 @@
 
 pub mod dialogs;
 mod fixture;
+pub mod imports;
 mod keys;
 mod kills;
 mod package;
@@ -14,6 +15,7 @@ mod tracepoint;
 pub fn register(suite: &mut crate::Suite) {
     dialogs::register(suite);
     fixture::register(suite);
+    imports::register(suite);
     keys::register(suite);
     kills::register(suite);
     package::register(suite);

@@ -1,12 +1,11 @@
 //! Following the shared records.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, Weak};
 use std::time::Duration;
 
-use super::traffic::Traffic;
+use super::DirectoryNews;
 use crate::etcd::{Entry, LENGTHY};
-use crate::{Error, Etcd, keys, lock};
+use crate::{Error, Etcd, keys};
 
 const PAUSE: Duration = Duration::from_millis(100);
 
@@ -35,14 +34,14 @@ impl Follower {
     }
 
     /// Runs until there is nobody to tell.
-    pub fn run(mut self, traffic: &Weak<Mutex<Traffic>>, wake: impl Fn()) {
+    pub fn run(mut self, news: &DirectoryNews, wake: impl Fn()) {
         let tell = |entries: Vec<Entry>| {
-            if let Some(traffic) = traffic.upgrade().filter(|_| !entries.is_empty()) {
-                lock(&traffic).receive(entries);
+            if !entries.is_empty() {
+                news.receive(entries);
                 wake();
             }
         };
-        while traffic.strong_count() > 0 {
+        while news.is_open() {
             let outcome = self.etcd.watch(keys::SHARED, self.revision, |entries| {
                 for Entry { key, value, revision } in &entries {
                     self.revision = *revision;

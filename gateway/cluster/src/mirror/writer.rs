@@ -3,8 +3,9 @@
 use std::sync::{Arc, Mutex};
 
 use floorcast_core::Homes;
+use floorcast_core::directory::is_directory_key;
 use floorcast_core::ledger::Change;
-use floorcast_store::{Backend, Changes};
+use floorcast_store::{Backend, COMMIT, Changes, FORMAT, STAGED};
 
 use super::traffic::Traffic;
 use crate::etcd::Condition;
@@ -19,6 +20,21 @@ pub struct Writer {
     pub tenure: Tenure,
     pub traffic: Arc<Mutex<Traffic>>,
     pub wake: Box<dyn Fn() + Send>,
+    /// It has yet to tell earlier releases that the records are of this one's format.
+    pub migrates: bool,
+}
+
+/// The order of a batch, in which it can be cut short anywhere.
+fn rank((key, value): &(&String, &Option<Vec<u8>>)) -> u8 {
+    match (key.as_str(), value) {
+        (COMMIT, Some(_)) => 0,
+        (COMMIT, None) => 5,
+        (key, None) if key.starts_with(STAGED) => 4,
+        // A group of format 1 stands for its members until they all have their records.
+        (key, _) if key.starts_with("group/") => 2,
+        (key, _) if is_directory_key(key) => 1,
+        _ => 3,
+    }
 }
 
 impl Writer {
@@ -40,10 +56,20 @@ impl Writer {
 }
 
 impl Backend for Writer {
+    const SLICE: usize = 2 * MOST_CHANGES - 8;
+
     /// A batch that is too large for one transaction goes in parts. Whoever reads only some of them
     /// drops the records that lack their fellows, none of which were acknowledged.
     fn write(&mut self, changes: &Changes) -> Result<(), Error> {
         let (mut part, mut bytes) = (Vec::new(), 0);
+        if self.migrates {
+            let earlier = Condition::Value(keys::FORMAT.into(), b"1".into());
+            self.etcd
+                .transact(earlier, &[(keys::FORMAT.into(), Some(FORMAT.to_string().into()))])?;
+            self.migrates = false;
+        }
+        let mut changes = Vec::from_iter(changes);
+        changes.sort_by_cached_key(rank);
         for (key, value) in changes {
             let size = key.len() + value.as_ref().map_or(0, Vec::len);
             if size > Homes::LARGEST_RECORD + (1 << 16) {

@@ -47,7 +47,7 @@ impl Directory {
     /// Checks the directory that a batch would leave.
     pub fn check(&self, batch: &Batch) -> Result<(), Fault> {
         let mut replaced = HashSet::new();
-        let (mut users, mut groups) = (self.users.iter().len(), self.groups.iter().len());
+        let (mut users, mut groups) = (self.users.len(), self.groups.len());
         for (entry, ids) in batch.claims() {
             let (name, is_new, count) = match &entry {
                 Owner::User(name) => (name, self.users.get(name).is_none(), &mut users),
@@ -98,11 +98,11 @@ impl Directory {
         let by_id: HashMap<&Id, &Group> =
             put.clone().map(|(_, group)| (&group.id, group)).collect();
         let find = |id: &Id| {
-            let kept = || self.group(self.group_named_by(id).filter(is_kept)?);
+            let kept = || self.group_settings(self.group_named_by(id).filter(is_kept)?);
             by_id.get(id).copied().or_else(kept).filter(|group| group.id == *id)
         };
         for (name, _) in &batch.groups {
-            let Some(id) = self.group(name).map(|before| &before.id) else { continue };
+            let Some(id) = self.group_settings(name).map(|before| &before.id) else { continue };
             if let Some(temporary) = self.regrouped.get(id).filter(is_kept)
                 && find(id).is_none_or(|after| !after.regroups.is_empty())
             {
@@ -112,7 +112,7 @@ impl Directory {
         }
         for (name, group) in put.clone() {
             let temporary = self.regrouped.get(&group.id).filter(is_kept);
-            let whole = temporary.and_then(|own| self.group(own)).unwrap_or(group);
+            let whole = temporary.and_then(|own| self.group_settings(own)).unwrap_or(group);
             let family = whole.regroups.iter().filter_map(&find).chain([whole]);
             if family.filter(|own| own.home.is_some()).count() > 1 {
                 let why =

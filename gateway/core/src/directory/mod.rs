@@ -1,27 +1,39 @@
 //! Users and groups.
+//!
+//! Its maps are persistent: a copy costs nothing, and shares all that neither side changes. So
+//! other threads read a copy, or change a [`Draft`], while calls go on with the original.
 
 mod batch;
+mod draft;
 mod group;
+mod members;
 mod number;
 mod partner;
 mod password;
-mod shared;
+mod stored;
+#[cfg(test)]
+mod tests;
 mod user;
 
-use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 use std::iter::once;
+use std::ops::Bound::{Excluded, Unbounded};
+use std::sync::Arc;
 
 pub use batch::{Batch, Fault};
+pub(crate) use draft::Scope;
+pub use draft::{Draft, Revision};
 pub use group::{Group, Member, Model, Phones, WithoutRequired};
+use imbl::{OrdMap, OrdSet};
 pub use partner::{Partner, Transport};
 pub use password::DigestAlgorithm;
 use serde::{Deserialize, Serialize};
+pub use stored::{group_key_of_member, is_directory_key, migration};
 pub use user::{Right, User};
 
+use self::members::Members;
 use self::number::Numbers;
 use crate::Id;
-use crate::ledger::{Change, Damage, Record, Records, Table};
 use crate::value::{Name, Secret};
 
 /// A user or a group, by name.
@@ -61,8 +73,8 @@ struct UserEntry {
 }
 
 impl UserEntry {
-    fn into_digests(self) -> Vec<Secret> {
-        self.digest.into_iter().chain(self.other_digests).collect()
+    fn digests(&self) -> impl Iterator<Item = &Secret> {
+        self.digest.iter().chain(&self.other_digests)
     }
 
     fn set_digests(&mut self, digests: Vec<Secret>) {
@@ -73,76 +85,115 @@ impl UserEntry {
 
 #[derive(Debug, Serialize, Deserialize)]
 struct GroupEntry {
-    group: Group,
+    /// Without members.
+    settings: Group,
     declared: bool,
 }
 
-impl Record for UserEntry {
-    const TABLE: &'static str = "user";
+/// An entry is replaced only by one that differs, so its address tells whether it has changed.
+impl PartialEq for UserEntry {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+    }
 }
 
-impl Record for GroupEntry {
-    const TABLE: &'static str = "group";
+impl PartialEq for GroupEntry {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+    }
+}
+
+/// Whether two values are stored alike. Equal IDs may be spelt differently.
+fn same<T: Serialize>(one: &T, other: &T) -> bool {
+    serde_json::to_vec(one).ok() == serde_json::to_vec(other).ok()
 }
 
 /// Every user and group.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Directory {
-    users: Table<Name, UserEntry>,
-    groups: Table<Name, GroupEntry>,
-    owners: HashMap<Id, Owner>,
+    users: OrdMap<Name, Arc<UserEntry>>,
+    groups: OrdMap<Name, Arc<GroupEntry>>,
+    /// By group. In a cluster they may arrive before it.
+    members: OrdMap<Name, Members>,
+    owners: OrdMap<Id, Owner>,
     numbers: Numbers,
-    /// Where each member stands in each group's list.
-    places: HashMap<Name, HashMap<Id, usize>>,
     /// The temporary group that each regrouped group is in.
-    regrouped: HashMap<Id, Name>,
-    partners: BTreeSet<Name>,
+    regrouped: OrdMap<Id, Name>,
+    partners: OrdSet<Name>,
     /// The groups that have each home.
-    homed: HashMap<Id, BTreeSet<Name>>,
+    homed: OrdMap<Id, OrdSet<Name>>,
 }
 
 impl Directory {
-    pub(crate) fn load(records: &Records) -> Result<Self, Damage> {
-        let (users, groups) = (Table::load(records)?, Table::load(records)?);
-        let mut directory = Self { users, groups, ..Self::default() };
-        let users = directory.users.iter().map(|(name, _)| Owner::User(name.clone()));
-        let groups = directory.groups.iter().map(|(name, _)| Owner::Group(name.clone()));
-        users.chain(groups).collect::<Vec<_>>().iter().for_each(|entry| directory.index(entry));
-        Ok(directory)
-    }
-
-    pub(crate) fn save(&mut self, changes: &mut Vec<Change>) {
-        self.users.save(changes);
-        self.groups.save(changes);
-    }
-
     /// Carries out a batch that has passed [`Self::check`].
-    pub(crate) fn apply(&mut self, Batch { users, groups, declared }: Batch) {
-        let entries: Vec<Owner> = (users.iter().map(|(name, _)| Owner::User(name.clone())))
-            .chain(groups.iter().map(|(name, _)| Owner::Group(name.clone())))
-            .collect();
-        entries.iter().for_each(|entry| self.unindex(entry));
-        for (name, user) in users {
-            let before = self.users.remove(&name);
-            let Some(mut user) = user else { continue };
+    fn apply(&mut self, Batch { users, groups, declared }: Batch) {
+        let entry = |name: &Name, mut user: User| {
             let digests = match user.password.take() {
                 Some(password) => password::digests(user.sip_identity(), &password),
-                None => before
+                None => (self.users.get(name))
                     .filter(|before| before.user.sip_identity() == user.sip_identity())
-                    .map(UserEntry::into_digests)
+                    .map(|before| before.digests().cloned().collect())
                     .unwrap_or_default(),
             };
             let mut entry = UserEntry { user, declared, digest: None, other_digests: Vec::new() };
             entry.set_digests(digests);
-            self.users.insert(name, entry);
+            Arc::new(entry)
+        };
+        let users =
+            users.into_iter().map(|(name, user)| (name.clone(), user.map(|own| entry(&name, own))));
+        let (users, mut entries, mut lists) = (users.collect(), Vec::new(), Vec::new());
+        for (name, mut group) in groups {
+            let list = group.as_mut().map(|own| std::mem::take(&mut own.members));
+            lists.push((name.clone(), list.unwrap_or_default()));
+            entries.push((name, group.map(|settings| GroupEntry { settings, declared })));
         }
-        for (name, group) in groups {
-            match group {
-                Some(group) => self.groups.insert(name, GroupEntry { group, declared }),
+        self.set_entries(users, entries);
+        lists.into_iter().for_each(|(name, list)| self.set_members(&name, list));
+    }
+
+    /// Puts and removes users and groups' settings. One that is as before is left alone.
+    fn set_entries(
+        &mut self,
+        mut users: Vec<(Name, Option<Arc<UserEntry>>)>,
+        mut groups: Vec<(Name, Option<GroupEntry>)>,
+    ) {
+        fn differs<T: Serialize>(before: Option<&Arc<T>>, after: Option<&T>) -> bool {
+            before.is_some() != after.is_some() || !same(&before.map(Arc::as_ref), &after)
+        }
+        users.retain(|(name, entry)| differs(self.users.get(name), entry.as_deref()));
+        groups.retain(|(name, entry)| differs(self.groups.get(name), entry.as_ref()));
+        let entries: Vec<Owner> = (users.iter().map(|(name, _)| Owner::User(name.clone())))
+            .chain(groups.iter().map(|(name, _)| Owner::Group(name.clone())))
+            .collect();
+        entries.iter().for_each(|entry| self.unindex(entry));
+        for (name, entry) in users {
+            match entry {
+                Some(entry) => self.users.insert(name, entry),
+                None => self.users.remove(&name),
+            };
+        }
+        for (name, entry) in groups {
+            self.members.get_mut(&name).into_iter().for_each(|own| own.whole = Arc::default());
+            match entry {
+                Some(entry) => self.groups.insert(name, Arc::new(entry)),
                 None => self.groups.remove(&name),
             };
         }
         entries.iter().for_each(|entry| self.index(entry));
+    }
+
+    fn set_members(&mut self, group: &Name, mut list: Vec<Member>) {
+        list.iter_mut().for_each(|member| self.share_id(&mut member.user));
+        self.edit_members(group, |members| members.replace(list));
+    }
+
+    /// Has an ID use the text that the directory holds already, to save memory.
+    fn share_id(&self, id: &mut Id) {
+        if let Some((own, _)) =
+            self.owners.get_key_value(&*id).filter(|(own, _)| own.as_written() == id.as_written())
+        {
+            *id = own.clone();
+        }
     }
 
     /// A user.
@@ -150,19 +201,32 @@ impl Directory {
         self.users.get(name).map(|entry| &entry.user)
     }
 
-    /// A group.
+    /// A group. The first call after a change lists its members, at the cost of their number; the
+    /// thread that serves the floor uses [`Self::group_settings`].
     pub fn group(&self, name: &Name) -> Option<&Group> {
-        self.groups.get(name).map(|entry| &entry.group)
+        let settings = self.group_settings(name)?;
+        let Some(members) = self.members.get(name) else { return Some(settings) };
+        Some(members.whole.get_or_init(|| Group { members: members.list(), ..settings.clone() }))
+    }
+
+    /// A group, with its `members` left empty.
+    pub fn group_settings(&self, name: &Name) -> Option<&Group> {
+        self.groups.get(name).map(|entry| &entry.settings)
     }
 
     /// The users whose names sort after `after`.
     pub fn users(&self, after: &str) -> impl Iterator<Item = (&Name, &User)> + use<'_> {
-        self.users.after(after).map(|(name, entry)| (name, &entry.user))
+        entries_after(&self.users, after).map(|(name, entry)| (name, &entry.user))
     }
 
-    /// The groups whose names sort after `after`.
+    /// The groups whose names sort after `after`, each as [`Self::group`] gives it.
     pub fn groups(&self, after: &str) -> impl Iterator<Item = (&Name, &Group)> + use<'_> {
-        self.groups.after(after).map(|(name, entry)| (name, &entry.group))
+        self.group_names(after).filter_map(|name| Some((name, self.group(name)?)))
+    }
+
+    /// The names of those groups.
+    pub fn group_names(&self, after: &str) -> impl Iterator<Item = &Name> + use<'_> {
+        entries_after(&self.groups, after).map(|(name, _)| name)
     }
 
     /// The entries that came from the configuration file.
@@ -184,8 +248,7 @@ impl Directory {
         user: &Name,
         algorithm: DigestAlgorithm,
     ) -> impl Iterator<Item = &Secret> {
-        let entry = self.users.get(user).into_iter();
-        let all = entry.flat_map(|entry| entry.digest.iter().chain(&entry.other_digests));
+        let all = self.users.get(user).into_iter().flat_map(|entry| entry.digests());
         all.filter(move |digest| DigestAlgorithm::of(digest.reveal()) == Some(algorithm))
     }
 
@@ -206,27 +269,25 @@ impl Directory {
 
     /// The group whose calls serve this one: the temporary group that it is in, or itself.
     pub fn serving<'a>(&'a self, group: &'a Name) -> &'a Name {
-        self.group(group).and_then(|group| self.regrouped.get(&group.id)).unwrap_or(group)
+        self.group_settings(group).and_then(|group| self.regrouped.get(&group.id)).unwrap_or(group)
     }
 
     /// A group, after those that it regroups.
     pub fn family<'a>(&'a self, group: &'a Name) -> impl Iterator<Item = &'a Name> {
-        let parts = self.group(group).into_iter().flat_map(|group| &group.regroups);
+        let parts = self.group_settings(group).into_iter().flat_map(|group| &group.regroups);
         parts.filter_map(|id| self.group_named_by(id)).chain(once(group))
     }
 
     /// A user's place in a group, and the group of its family that gives it.
     pub fn member<'a>(&'a self, group: &'a Name, user: &Name) -> Option<(&'a Name, &'a Member)> {
         let id = &self.user(user)?.id;
-        self.family(group).find_map(|name| {
-            Some((name, self.group(name)?.members.get(*self.places.get(name)?.get(id)?)?))
-        })
+        self.family(group).find_map(|name| Some((name, self.member_with_id(name, id)?)))
     }
 
     /// A group's priority and security level, with a temporary group's defaults filled in.
     pub fn grades(&self, name: &Name) -> (u8, u8) {
-        let family = || self.family(name).filter_map(|name| self.group(name));
-        let own = self.group(name);
+        let family = || self.family(name).filter_map(|name| self.group_settings(name));
+        let own = self.group_settings(name);
         let highest = || family().filter_map(|group| group.priority).max();
         let lowest = || family().filter_map(|group| group.security_level).min();
         let priority = own.and_then(|own| own.priority).or_else(highest);
@@ -240,7 +301,7 @@ impl Directory {
                 self.user(name).into_iter().flat_map(ids_of_user).cloned().collect()
             }
             Owner::Group(name) => {
-                self.group(name).into_iter().flat_map(ids_of_group).cloned().collect()
+                self.group_settings(name).into_iter().flat_map(ids_of_group).cloned().collect()
             }
         }
     }
@@ -256,10 +317,8 @@ impl Directory {
             self.partners.insert(name.clone());
         }
         if let Owner::Group(name) = entry
-            && let Some(GroupEntry { group, .. }) = self.groups.get(name)
+            && let Some(GroupEntry { settings: group, .. }) = self.groups.get(name).map(Arc::as_ref)
         {
-            let places = group.members.iter().map(|member| member.user.clone()).zip(0..);
-            self.places.insert(name.clone(), places.collect());
             if let Some(home) = &group.home {
                 self.homed.entry(home.clone()).or_default().insert(name.clone());
             }
@@ -276,17 +335,26 @@ impl Directory {
             self.partners.remove(name);
         }
         if let Owner::Group(name) = entry
-            && let Some(GroupEntry { group, .. }) = self.groups.get(name)
+            && let Some(GroupEntry { settings: group, .. }) = self.groups.get(name).map(Arc::as_ref)
         {
-            self.places.remove(name);
             if let Some(home) = &group.home
-                && self.homed.get_mut(home).is_some_and(|own| own.remove(name) && own.is_empty())
+                && self
+                    .homed
+                    .get_mut(home)
+                    .is_some_and(|own| own.remove(name).is_some() && own.is_empty())
             {
                 self.homed.remove(home);
             }
             group.regroups.iter().for_each(|id| _ = self.regrouped.remove(id));
         }
     }
+}
+
+fn entries_after<'a, V>(
+    map: &'a OrdMap<Name, V>,
+    after: &str,
+) -> impl Iterator<Item = (&'a Name, &'a V)> + use<'a, V> {
+    map.range::<_, str>((Excluded(after), Unbounded))
 }
 
 fn ids_of_user(user: &User) -> impl Iterator<Item = &Id> {

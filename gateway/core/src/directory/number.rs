@@ -3,8 +3,7 @@
 //! The directory's own entries refer to each other by [`Id`]. Only what arrives in signalling is
 //! matched by number, and only where that leaves one user or group.
 
-use std::collections::HashMap;
-
+use imbl::OrdMap;
 use percent_encoding::percent_decode_str;
 
 use super::Directory;
@@ -13,8 +12,8 @@ use crate::Id;
 const VISUAL_SEPARATORS: [char; 5] = ['-', '.', '(', ')', ' '];
 
 /// The directory's IDs that are numbers, by their digits.
-#[derive(Debug, Default)]
-pub(super) struct Numbers(HashMap<String, Vec<Id>>);
+#[derive(Debug, Clone, Default)]
+pub(super) struct Numbers(OrdMap<String, Vec<Id>>);
 
 impl Numbers {
     pub fn insert(&mut self, id: &Id) {

@@ -86,7 +86,7 @@ impl Directory {
     /// The group of a family that has its home elsewhere, and the partner there if it is known.
     pub fn home<'a>(&'a self, group: &'a Name) -> Option<(&'a Name, Option<&'a Name>)> {
         self.family(group).find_map(|name| {
-            let id = self.group(name)?.home.as_ref()?;
+            let id = self.group_settings(name)?.home.as_ref()?;
             let is_it = |own: &&Name| {
                 self.user(own).is_some_and(|own| own.partner.is_some() && own.id == *id)
             };

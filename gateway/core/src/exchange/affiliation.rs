@@ -3,14 +3,18 @@
 //! What is stored is what was asked for. What holds is that and the configured groups, less those
 //! that the directory does not allow, and is worked out again whenever either changes.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
+use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 
 use super::call::call_of;
+use super::recipients::Recipients;
 use super::{Exchange, Output, Reason};
 use crate::Stamp;
+use crate::directory::Directory;
 use crate::event::Happening;
 use crate::ledger::{self, Change, Damage, Record, Records, Table};
 use crate::plane::Plane;
@@ -36,13 +40,20 @@ impl Record for Wishes {
 #[derive(Debug)]
 pub(super) struct Affiliations {
     wishes: Table<Name, Wishes>,
-    groups: HashMap<Name, BTreeSet<Name>>,
-    users: HashMap<Name, BTreeSet<Name>>,
+    held: Affiliated,
+}
+
+/// Who is affiliated to what. A copy costs nothing, and can be read on another thread.
+#[derive(Debug, Clone, Default)]
+pub struct Affiliated {
+    /// By user, and in order.
+    groups: OrdMap<Name, Arc<[Name]>>,
+    users: OrdMap<Name, OrdSet<Name>>,
 }
 
 impl Affiliations {
     pub fn load(records: &Records) -> Result<Self, Damage> {
-        Ok(Self { wishes: Table::load(records)?, groups: HashMap::new(), users: HashMap::new() })
+        Ok(Self { wishes: Table::load(records)?, held: Affiliated::default() })
     }
 
     pub fn save(&mut self, changes: &mut Vec<Change>) {
@@ -52,12 +63,31 @@ impl Affiliations {
     pub fn next_deadline(&mut self) -> Option<Stamp> {
         self.wishes.next_deadline()
     }
+}
+
+impl Affiliated {
+    /// The groups that a user is affiliated to.
+    pub fn groups_of(&self, user: &Name) -> &[Name] {
+        self.groups.get(user).map_or(&[], |groups| groups)
+    }
+
+    /// The users who are affiliated to a group, or to one that it regroups.
+    pub fn users_of(&self, directory: &Directory, group: &Name) -> BTreeSet<Name> {
+        self.recipients(directory, group).flatten().collect()
+    }
+
+    pub(super) fn recipients(&self, directory: &Directory, group: &Name) -> Recipients {
+        Recipients::new(directory.family(group).filter_map(|own| self.users.get(own)).cloned())
+    }
 
     /// Returns the groups that the user had.
     fn replace(&mut self, user: &Name, groups: &BTreeSet<Name>) -> BTreeSet<Name> {
-        let before = self.groups.remove(user).unwrap_or_default();
+        let before: BTreeSet<Name> = self.groups_of(user).iter().cloned().collect();
         for group in before.difference(groups) {
-            if self.users.get_mut(group).is_some_and(|users| users.remove(user) && users.is_empty())
+            if self
+                .users
+                .get_mut(group)
+                .is_some_and(|users| users.remove(user).is_some() && users.is_empty())
             {
                 self.users.remove(group);
             }
@@ -65,29 +95,41 @@ impl Affiliations {
         for group in groups.difference(&before) {
             self.users.entry(group.clone()).or_default().insert(user.clone());
         }
-        if !groups.is_empty() {
-            self.groups.insert(user.clone(), groups.clone());
+        if before != *groups {
+            match groups.is_empty() {
+                true => self.groups.remove(user),
+                false => self.groups.insert(user.clone(), groups.iter().cloned().collect()),
+            };
         }
         before
     }
 }
 
 impl<P: Plane> Exchange<P> {
+    /// Every affiliation that holds.
+    pub fn affiliations(&self) -> &Affiliated {
+        &self.affiliations.held
+    }
+
     /// The groups that a user is affiliated to.
     pub fn affiliations_of(&self, user: &Name) -> impl Iterator<Item = &Name> + use<'_, P> {
-        self.affiliations.groups.get(user).into_iter().flatten()
+        self.affiliations().groups_of(user).iter()
     }
 
     /// The users who are affiliated to a group, or to one that it regroups.
     pub fn affiliated(&self, group: &Name) -> BTreeSet<Name> {
-        let family = self.directory.family(group);
-        family.filter_map(|group| self.affiliations.users.get(group)).flatten().cloned().collect()
+        self.affiliations().users_of(&self.directory, group)
+    }
+
+    /// The same users, to be gone through a few at a time.
+    pub(super) fn recipients(&self, group: &Name) -> Recipients {
+        self.affiliations().recipients(&self.directory, group)
     }
 
     /// Whether a user may affiliate to a group.
     pub fn check_affiliation(&self, user: &Name, group: &Name) -> Result<(), Reason> {
         self.enabled_user(user)?;
-        let is_enabled = self.directory.group(group).ok_or(Reason::UnknownGroup)?.enabled;
+        let is_enabled = self.directory.group_settings(group).ok_or(Reason::UnknownGroup)?.enabled;
         self.directory.member(group, user).ok_or(Reason::NotMember)?;
         is_enabled.then_some(()).ok_or(Reason::GroupDisabled)
     }
@@ -150,13 +192,13 @@ impl<P: Plane> Exchange<P> {
     }
 
     pub(super) fn is_affiliated(&self, user: &Name, group: &Name) -> bool {
-        let own = self.affiliations.groups.get(user);
-        own.is_some_and(|own| self.directory.family(group).any(|group| own.contains(group)))
+        let own = self.affiliations().groups_of(user);
+        self.directory.family(group).any(|group| own.binary_search(group).is_ok())
     }
 
     /// Whether anybody is affiliated to a group, or to one that it regroups.
     pub(super) fn is_followed(&self, group: &Name) -> bool {
-        self.directory.family(group).any(|group| self.affiliations.users.contains_key(group))
+        self.directory.family(group).any(|group| self.affiliations().users.contains_key(group))
     }
 
     pub(super) fn has_room_to_affiliate(&self, user: &Name, group: &Name) -> bool {
@@ -179,7 +221,8 @@ impl<P: Plane> Exchange<P> {
 
     pub(super) fn index_affiliations(&mut self) {
         for user in self.directory.users("").map(|(name, _)| name.clone()).collect::<Vec<_>>() {
-            self.affiliations.replace(&user, &self.granted(&user));
+            let groups = self.granted(&user);
+            self.affiliations.held.replace(&user, &groups);
         }
     }
 
@@ -190,9 +233,24 @@ impl<P: Plane> Exchange<P> {
         Ok(())
     }
 
-    /// The directory has changed.
-    pub(super) fn review_affiliations(&mut self, user: &Name) {
-        self.wish(user, |_| {});
+    /// The directory has changed. Returns whether it could matter to the user's affiliations.
+    pub(super) fn review_affiliations(&mut self, user: &Name) -> bool {
+        let has_any = self.affiliations.wishes.get(user).is_some()
+            || self.affiliations().groups.contains_key(user)
+            || self.configured(user).next().is_some();
+        if has_any {
+            self.wish(user, |_| {});
+        }
+        has_any
+    }
+
+    /// The users who have asked for a group that they are not a member of.
+    pub(super) fn users_with_stale_wishes(&self) -> impl Iterator<Item = &Name> {
+        let stale = self.affiliations.wishes.iter().filter(|(user, wishes)| {
+            self.directory.user(user).is_none()
+                || wishes.asked.iter().any(|group| self.directory.member(group, user).is_none())
+        });
+        stale.map(|(user, _)| user)
     }
 
     /// Changes what a user asks for, and acts on what comes of it.
@@ -209,7 +267,7 @@ impl<P: Plane> Exchange<P> {
             self.affiliations.wishes.insert(user.clone(), wishes);
         }
         let after = self.granted(user);
-        let before = self.affiliations.replace(user, &after);
+        let before = self.affiliations.held.replace(user, &after);
         if before != after {
             self.outputs.push_back(Output::Affiliations(user.clone()));
         }
@@ -217,7 +275,8 @@ impl<P: Plane> Exchange<P> {
         for group in before.difference(&after) {
             self.report(call_of(group), user, Happening::Deaffiliated);
             let serving = self.directory.serving(group);
-            if self.directory.group(group).is_some() && !self.is_affiliated(user, serving) {
+            if self.directory.group_settings(group).is_some() && !self.is_affiliated(user, serving)
+            {
                 // 10.6.2.3.2
                 let sessions: Vec<_> = self.sessions_in(user, &call_of(serving)).collect();
                 sessions.into_iter().for_each(|id| self.release(id, Reason::NotAffiliated));

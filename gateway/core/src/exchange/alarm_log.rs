@@ -143,7 +143,7 @@ impl<P: Plane> Exchange<P> {
         let Some(kind) = kind else { return };
         let (call, group) = match scope {
             Scope::Group(group) => {
-                (call_of(self.directory.serving(group)), self.directory.group(group))
+                (call_of(self.directory.serving(group)), self.directory.group_settings(group))
             }
             Scope::PrivateCall(call) => (call.clone(), None),
         };

@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, VecDeque};
 use serde::{Deserialize, Serialize};
 
 use super::partner::Abroad;
+use super::recipients::Recipients;
 use super::session::{Part, Stage};
 use super::transcoding::first_formats;
 use super::{
@@ -68,6 +69,10 @@ pub(super) struct Roster {
     pub present: BTreeSet<SessionId>,
     pub ringing: BTreeSet<SessionId>,
     pub to_invite: VecDeque<Name>,
+    /// The same users.
+    pub enlisted: BTreeSet<Name>,
+    /// The affiliated users who have yet to be put on that list.
+    pub unlisted: Recipients,
     /// They refused or left, and are not invited again (10.6.2.3.1.1.4).
     pub declined: BTreeSet<Name>,
     /// Why the latest session went.
@@ -106,7 +111,7 @@ impl Roster {
 
     /// How many may yet answer.
     pub fn pending(&self) -> usize {
-        self.ringing.len() + self.to_invite.len()
+        self.ringing.len() + self.to_invite.len() + self.unlisted.left()
     }
 
     pub fn sessions(&self) -> Vec<SessionId> {
@@ -136,7 +141,7 @@ impl<P: Plane> Exchange<P> {
             caller: caller.clone(),
             caller_id: self.identity_in(call, caller).cloned(),
             group: group
-                .and_then(|group| self.directory.group(group))
+                .and_then(|group| self.directory.group_settings(group))
                 .map(|group| group.id.clone()),
             priority: group.map_or(0, |group| self.directory.grades(group).0),
             level,
@@ -172,7 +177,10 @@ impl<P: Plane> Exchange<P> {
             sdes: None,
             queueing: true,
             priority: Some(u8::MAX),
-            formats: first_formats(group.and_then(|group| self.directory.group(group)), media),
+            formats: first_formats(
+                group.and_then(|group| self.directory.group_settings(group)),
+                media,
+            ),
             ..media.clone()
         };
         Call {
@@ -320,7 +328,7 @@ impl<P: Plane> Exchange<P> {
     pub(super) fn call_spec(&self, name: &Name, call: &Call) -> Option<CallSpec> {
         let mut spec = match &call.group {
             Some(group) => {
-                let group = self.directory.group(group)?;
+                let group = self.directory.group_settings(group)?;
                 CallSpec { floor: group.floor.clone(), ..CallSpec::new(group.id.uri().clone()) }
             }
             None => CallSpec::new(self.directory.user(&call.caller)?.id.uri().clone()),

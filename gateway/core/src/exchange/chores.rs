@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::recipients::Recipients;
 use super::{DeliveryId, Exchange, Flags, Notice, Output, SessionId};
 use crate::Time;
 use crate::plane::Plane;
@@ -14,15 +15,17 @@ use crate::value::Name;
 
 /// This many steps are taken in each `PAUSE`.
 const STEPS: usize = 8;
-const PAUSE: Duration = Duration::from_millis(1);
+pub(super) const PAUSE: Duration = Duration::from_millis(1);
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug)]
 pub(super) enum Chore {
     /// Invite those on a call's list.
     Invite(Name),
     /// Tell these sessions of their call's new level.
     Update(Vec<SessionId>),
-    Notify(Vec<Name>, Arc<Notice>, Option<DeliveryId>),
+    Notify(Recipients, Arc<Notice>, Option<DeliveryId>),
+    /// Tell those who are not in this call.
+    NotifyAbsent(Recipients, Arc<Notice>, Name),
 }
 
 #[derive(Debug, Default)]
@@ -33,7 +36,8 @@ pub(super) struct Chores {
 
 impl Chores {
     pub fn add(&mut self, chore: Chore) {
-        if !matches!(chore, Chore::Invite(_)) || !self.waiting.contains(&chore) {
+        let is_same = |other: &Chore| matches!((&chore, other), (Chore::Invite(a), Chore::Invite(b)) if a == b);
+        if !matches!(chore, Chore::Invite(_)) || !self.waiting.iter().any(is_same) {
             self.waiting.push_back(chore);
         }
     }
@@ -52,7 +56,7 @@ impl<P: Plane> Exchange<P> {
         for _ in 0..STEPS {
             let Some(mut chore) = self.chores.waiting.pop_front() else { break };
             if self.step(&mut chore) {
-                self.chores.waiting.push_back(chore);
+                self.chores.add(chore);
             }
         }
         true
@@ -60,17 +64,17 @@ impl<P: Plane> Exchange<P> {
 
     /// A notice about a group, with nothing but its flags.
     pub(super) fn notice(&self, from: Option<&Name>, group: &Name, flags: Flags) -> Notice {
-        let group = self.directory.group(group).map(|group| group.id.clone());
+        let group = self.directory.group_settings(group).map(|group| group.id.clone());
         Notice { from: from.cloned(), group, flags, payloads: Vec::new(), regroups: None }
     }
 
     pub(super) fn notify(
         &mut self,
-        users: impl IntoIterator<Item = Name>,
+        users: Recipients,
         notice: Notice,
         delivery: Option<DeliveryId>,
     ) {
-        self.chores.add(Chore::Notify(users.into_iter().collect(), Arc::new(notice), delivery));
+        self.chores.add(Chore::Notify(users, Arc::new(notice), delivery));
     }
 
     /// Returns whether there is more to do.
@@ -85,10 +89,20 @@ impl<P: Plane> Exchange<P> {
                 !sessions.is_empty()
             }
             Chore::Notify(users, notice, delivery) => {
-                let output =
-                    users.pop().map(|user| Output::Notify(user, notice.clone(), *delivery));
-                self.outputs.extend(output);
-                !users.is_empty()
+                match users.next() {
+                    Some(Some(user)) => {
+                        self.outputs.push_back(Output::Notify(user, notice.clone(), *delivery))
+                    }
+                    Some(None) => delivery.iter().for_each(|&id| self.discount_recipient(id)),
+                    None => {}
+                }
+                users.left() > 0
+            }
+            Chore::NotifyAbsent(users, notice, call) => {
+                let user = users.next().flatten();
+                let absent = user.filter(|user| self.sessions_in(user, call).next().is_none());
+                self.outputs.extend(absent.map(|user| Output::Notify(user, notice.clone(), None)));
+                users.left() > 0
             }
         }
     }

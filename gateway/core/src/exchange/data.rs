@@ -1,8 +1,9 @@
 //! Short data, to one user or to a group, and what became of it.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::time::Duration;
 
+use super::recipients::Recipients;
 use super::{Exchange, Flags, Notice, Output, Reason};
 use crate::directory::{Owner, Right};
 use crate::plane::Plane;
@@ -66,25 +67,24 @@ impl<P: Plane> Exchange<P> {
         let (recipients, group) = match self.directory.owner(to).ok_or(Reason::UnknownCallee)? {
             Owner::User(name) => {
                 self.enabled_user(name).map_err(|_| Reason::Unreachable)?;
-                (BTreeSet::from([name.clone()]), None)
+                (Recipients::of([name.clone()]), None)
             }
             Owner::Group(name) => {
                 self.home_of(user, name)?;
                 let serving = self.directory.serving(name);
-                let group = self.directory.group(serving).filter(|group| group.short_data);
-                let mut recipients = self.affiliated(serving);
-                recipients.remove(user);
+                let group = self.directory.group_settings(serving).filter(|group| group.short_data);
+                let recipients = self.recipients(serving).without(Recipients::of([user.clone()]));
                 (recipients, Some(group.ok_or(Reason::GroupForbids("short data"))?.id.clone()))
             }
         };
-        if recipients.is_empty() {
+        if recipients.clone().flatten().next().is_none() {
             return Err(Reason::Unreachable);
         }
         if self.deliveries.recipients >= MOST_PENDING {
             return Err(Reason::Overloaded);
         }
         let id = DeliveryId(self.next_id());
-        let tally = Tally { recipients: recipients.len(), ..Tally::default() };
+        let tally = Tally { recipients: recipients.left(), ..Tally::default() };
         self.deliveries.recipients += tally.recipients;
         self.deliveries.tallies.insert(id, tally);
         self.deliveries.timers.start(id, self.stamp() + PATIENCE);
@@ -97,6 +97,16 @@ impl<P: Plane> Exchange<P> {
     pub fn handle_receipt(&mut self, id: DeliveryId, was_taken: bool) {
         let Some(tally) = self.deliveries.tallies.get_mut(&id) else { return };
         *(if was_taken { &mut tally.delivered } else { &mut tally.failed }) += 1;
+        if tally.delivered + tally.failed == tally.recipients {
+            self.conclude(id);
+        }
+    }
+
+    /// One who was counted is the sender, or was counted in another group of the family too.
+    pub(super) fn discount_recipient(&mut self, id: DeliveryId) {
+        let Some(tally) = self.deliveries.tallies.get_mut(&id) else { return };
+        tally.recipients -= 1;
+        self.deliveries.recipients -= 1;
         if tally.delivered + tally.failed == tally.recipients {
             self.conclude(id);
         }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::alarm_log::Scope;
 use super::call::call_of;
 use super::chores::Chore;
+use super::recipients::Recipients;
 use super::session::Session;
 use super::{AlarmAction, AlarmKind, Exchange, Flags, Notice, Payload, Reason, SessionId};
 use crate::Stamp;
@@ -224,7 +225,7 @@ impl<P: Plane> Exchange<P> {
     ) -> Result<(), Reason> {
         let (user, (level, raised_by)) = (self.enabled_user(name)?, self.condition(group));
         let cancels_anothers = self.is_cancelled_by(group, flags) && raised_by != Some(name);
-        let group = self.directory.group(group).ok_or(Reason::UnknownGroup)?;
+        let group = self.directory.group_settings(group).ok_or(Reason::UnknownGroup)?;
         let rights = [
             (flags.level(true) == Some(Level::Emergency), Right::EmergencyCall),
             (flags.level(true) == Some(Level::ImminentPeril), Right::ImminentPerilCall),
@@ -315,7 +316,9 @@ impl<P: Plane> Exchange<P> {
     fn raise_condition(&mut self, user: &Name, home: &Name, level: Level, session: SessionId) {
         let serving = self.directory.serving(home).clone();
         let before = self.condition(&serving).0;
-        let Some(group) = self.directory.group(&serving).filter(|_| level > before) else { return };
+        let Some(group) = self.directory.group_settings(&serving).filter(|_| level > before) else {
+            return;
+        };
         let is_emergency = level == Level::Emergency;
         let timeout =
             if is_emergency { group.emergency_timeout } else { group.imminent_peril_timeout };
@@ -344,12 +347,13 @@ impl<P: Plane> Exchange<P> {
             self.rosters.get_mut(&name).into_iter().for_each(|roster| roster.declined.clear());
             self.invite_members(&name);
         } else {
-            let mut absent = self.affiliated(group);
-            absent.retain(|user| self.sessions_in(user, &name).next().is_none());
             let home = self.directory.home(group).and_then(|(_, partner)| partner);
-            absent.extend(home.filter(|&home| home != by && !self.is_linked(&name)).cloned());
+            let home =
+                Recipients::of(home.filter(|&home| home != by && !self.is_linked(&name)).cloned());
             let notice = self.notice(Some(by), group, Flags::between(before, level));
-            self.notify(absent, notice, None);
+            let others = self.recipients(group).without(home.clone());
+            self.notify(home, notice.clone(), None);
+            self.chores.add(Chore::NotifyAbsent(others, notice.into(), name));
         }
     }
 
@@ -392,8 +396,7 @@ impl<P: Plane> Exchange<P> {
         self.report(call_of(&group), user, what);
         let sessions: Vec<SessionId> = self.sessions_in(user, &call_of(&group)).collect();
         sessions.into_iter().for_each(|id| self.reseat(id));
-        let mut users = self.affiliated(&group);
-        users.remove(user);
+        let users = self.recipients(&group).without(Recipients::of([user.clone()]));
         let notice =
             self.notice(Some(user), &group, Flags { alert: Some(is_on), ..Flags::default() });
         self.notify(users, Notice { payloads, ..notice }, None);
@@ -404,9 +407,10 @@ impl<P: Plane> Exchange<P> {
         let directory = &self.directory;
         let groups = self.conditions.iter().map(|(group, _)| group);
         let groups: Vec<Name> =
-            groups.filter(|own| directory.group(own).is_none()).cloned().collect();
-        let is_orphan =
-            |own: &Alert| directory.group(&own.group).and(directory.user(&own.user)).is_none();
+            groups.filter(|own| directory.group_settings(own).is_none()).cloned().collect();
+        let is_orphan = |own: &Alert| {
+            directory.group_settings(&own.group).and(directory.user(&own.user)).is_none()
+        };
         let alerts = self.alerts.iter().filter(|(_, own)| is_orphan(own));
         let alerts: Vec<String> = alerts.map(|(key, _)| key.clone()).collect();
         for group in groups {

@@ -80,7 +80,8 @@ impl<P: Plane> Exchange<P> {
         let serving = self.directory.serving(dialled);
         let member = |group| self.directory.member(group, user);
         let (home, _) = member(dialled).or_else(|| member(serving)).ok_or(Reason::NotMember)?;
-        let is_enabled = |name| self.directory.group(name).is_some_and(|group| group.enabled);
+        let is_enabled =
+            |name| self.directory.group_settings(name).is_some_and(|group| group.enabled);
         (is_enabled(home) && is_enabled(serving)).then(|| home.clone()).ok_or(Reason::GroupDisabled)
     }
 
@@ -105,13 +106,13 @@ impl<P: Plane> Exchange<P> {
     ) -> Result<(Name, Media), Reason> {
         let home = self.home_of(user, dialled)?;
         let serving = self.directory.serving(dialled);
-        let group = self.directory.group(serving).ok_or(Reason::UnknownGroup)?;
+        let group = self.directory.group_settings(serving).ok_or(Reason::UnknownGroup)?;
         let (name, flags) = (call_of(serving), attempt.flags.raising());
         let running = self.calls.get(&name);
         let session = self.sessions.get(&id).ok_or(Reason::NoSuchCall)?;
         let offer = session.media.as_ref().ok_or(Reason::NoSuchCall)?;
         // A client need not know that its group is regrouped into one of another model.
-        match (model, self.directory.group(dialled).map(|own| own.model)) {
+        match (model, self.directory.group_settings(dialled).map(|own| own.model)) {
             _ if attempt.broadcast => {}
             (Some(Model::Chat), Some(Model::Prearranged)) => return Err(Reason::IsPrearranged),
             (Some(Model::Prearranged), Some(Model::Chat)) => return Err(Reason::IsChat),
@@ -195,7 +196,7 @@ impl<P: Plane> Exchange<P> {
         attempt: &Attempt,
     ) -> Result<(), Reason> {
         let mut call = self.draft_call(user, Some(serving), media);
-        let group = self.directory.group(serving).ok_or(Reason::UnknownGroup)?;
+        let group = self.directory.group_settings(serving).ok_or(Reason::UnknownGroup)?;
         if attempt.broadcast || group.broadcast {
             call.broadcast = Some(Broadcast { by: id, is_whole_call: true, over_at: None });
         } else {
@@ -214,9 +215,7 @@ impl<P: Plane> Exchange<P> {
     }
 
     pub(super) fn required_members<'a>(&'a self, group: &'a Name) -> impl Iterator<Item = Name> {
-        let family = self.directory.family(group).filter_map(|name| self.directory.group(name));
-        let required = family.flat_map(|group| &group.members).filter(|member| member.required);
-        required.filter_map(|member| self.directory.user_named_by(&member.user).cloned())
+        self.directory.required(group).cloned()
     }
 
     pub(super) fn sessions_in(&self, user: &Name, call: &Name) -> impl Iterator<Item = SessionId> {

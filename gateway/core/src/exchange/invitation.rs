@@ -3,12 +3,16 @@
 use super::call::call_of;
 use super::chores::Chore;
 use super::group_call::has_place;
+use super::recipients::Recipients;
 use super::session::{Part, Stage};
 use super::{Answer, Exchange, Kind, Media, Output, Reason, SessionId};
 use crate::directory::Model;
 use crate::floor::Level;
 use crate::plane::Plane;
 use crate::value::Name;
+
+/// How many affiliated users are looked at for a call's list at a time.
+const LISTED_AT_ONCE: usize = 32;
 
 impl<P: Plane> Exchange<P> {
     /// An invited client is alerting its user.
@@ -76,32 +80,32 @@ impl<P: Plane> Exchange<P> {
     pub(super) fn invite_members(&mut self, name: &Name) {
         let Some(group) = self.calls.get(name).and_then(|call| call.group.as_ref()) else { return };
         let required: Vec<Name> = self.required_members(group).collect();
-        let others = self.affiliated(group).into_iter().filter(|user| !required.contains(user));
-        let absent = |user: &Name| self.may_be_absent(user, name);
-        let users = required.iter().cloned().chain(others).filter(absent).collect();
-        if let Some(roster) = self.rosters.get_mut(name) {
-            roster.to_invite.clear();
-        }
-        self.enlist(name, users);
+        let others = self.recipients(group).without(Recipients::of(required.iter().cloned()));
+        let Some(roster) = self.rosters.get_mut(name) else { return };
+        (roster.to_invite, roster.enlisted) = Default::default();
+        roster.unlisted = others;
+        self.enlist(name, required);
+        self.enlist_more(name);
     }
 
     pub(super) fn invite_late(&mut self, user: &Name, group: &Name) {
         let name = call_of(self.directory.serving(group));
-        let is_enlisted = |roster: &super::Roster| roster.to_invite.contains(user);
-        if self.invites(&name)
-            && self.may_be_absent(user, &name)
-            && !self.rosters.get(&name).is_some_and(is_enlisted)
-        {
+        if self.invites(&name) {
             self.enlist(&name, vec![user.clone()]);
         }
     }
 
     /// Invites the next user of a call's list. Returns whether there are more.
     pub(super) fn invite_next(&mut self, name: &Name) -> bool {
-        let next = self.rosters.get_mut(name).and_then(|roster| roster.to_invite.pop_front());
+        if self.rosters.get(name).is_some_and(|roster| roster.to_invite.is_empty()) {
+            self.enlist_more(name);
+        }
+        let next = self.rosters.get_mut(name).and_then(|roster| {
+            roster.to_invite.pop_front().inspect(|user| _ = roster.enlisted.remove(user))
+        });
         next.inspect(|user| self.invite(name, user));
         self.unreviewed.insert(name.clone());
-        self.rosters.get(name).is_some_and(|roster| !roster.to_invite.is_empty())
+        self.rosters.get(name).is_some_and(|own| own.to_invite.len() + own.unlisted.left() > 0)
     }
 
     pub(super) fn invite(&mut self, name: &Name, user: &Name) {
@@ -120,11 +124,19 @@ impl<P: Plane> Exchange<P> {
         self.is_partner(user) || self.sessions_in(user, call).next().is_none()
     }
 
-    fn enlist(&mut self, name: &Name, mut users: Vec<Name>) {
+    fn enlist_more(&mut self, name: &Name) {
         let Some(roster) = self.rosters.get_mut(name) else { return };
-        users.retain(|user| !roster.declined.contains(user));
+        let users = roster.unlisted.by_ref().take(LISTED_AT_ONCE).flatten().collect();
+        self.enlist(name, users);
+    }
+
+    fn enlist(&mut self, name: &Name, mut users: Vec<Name>) {
+        users.retain(|user| self.may_be_absent(user, name));
+        let Some(roster) = self.rosters.get_mut(name) else { return };
+        users
+            .retain(|user| !roster.declined.contains(user) && roster.enlisted.insert(user.clone()));
         roster.to_invite.extend(users);
-        if !roster.to_invite.is_empty() {
+        if roster.to_invite.len() + roster.unlisted.left() > 0 {
             self.chores.add(Chore::Invite(name.clone()));
         }
     }
@@ -167,7 +179,7 @@ impl<P: Plane> Exchange<P> {
     fn check_place(&self, name: &Name) -> Result<(), Reason> {
         let (call, roster) =
             self.calls.get(name).zip(self.rosters.get(name)).ok_or(Reason::NoSuchCall)?;
-        let group = call.group.as_ref().and_then(|group| self.directory.group(group));
+        let group = call.group.as_ref().and_then(|group| self.directory.group_settings(group));
         let taken = roster.present.len() + roster.ringing.len();
         group
             .is_none_or(|own| has_place(own, taken))

@@ -23,6 +23,8 @@ mod pre_established;
 mod private_call;
 mod provisioning;
 mod reason;
+mod recipients;
+mod reconciliation;
 mod regroup;
 mod request;
 mod review;
@@ -34,6 +36,7 @@ mod transcoding;
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::time::Duration;
 
+pub use affiliation::Affiliated;
 pub use alarm_log::{AlarmAction, AlarmChange};
 pub use alarms::{Alarm, AlarmKind};
 pub use clients::{Client, ServiceSettings};
@@ -42,6 +45,7 @@ pub use media::{Direction, Format, Media};
 pub use output::{CallKind, Context, Notice, Output};
 pub use partner::{Arrival, Crossing};
 pub use reason::Reason;
+pub use reconciliation::Ticket;
 pub use request::{Answer, Attempt, Flags, Target};
 pub use session::{Kind, SessionId};
 
@@ -51,6 +55,7 @@ use self::chores::Chores;
 use self::clients::Clients;
 use self::data::Deliveries;
 use self::emergency::{Alert, Condition};
+use self::reconciliation::Reconciliations;
 use self::session::Session;
 use crate::directory::{Directory, User};
 use crate::event::{Event, Happening};
@@ -102,6 +107,9 @@ pub struct Exchange<P> {
     clock: Clock,
     now: Time,
     directory: Directory,
+    /// The directory's changed records.
+    unsaved: Vec<Change>,
+    reconciliations: Reconciliations,
     affiliations: Affiliations,
     /// By user.
     clients: Table<Name, Clients>,
@@ -139,12 +147,15 @@ impl<P: Plane> Exchange<P> {
         records: &Records,
         now: Time,
     ) -> Result<Self, Damage> {
+        let (directory, unsaved) = Directory::load(records)?;
         let mut exchange = Self {
             board,
             rules,
             clock,
             now,
-            directory: Directory::load(records)?,
+            directory,
+            unsaved,
+            reconciliations: Reconciliations::default(),
             affiliations: Affiliations::load(records)?,
             clients: Table::load(records)?,
             conditions: Table::load(records)?,
@@ -166,13 +177,14 @@ impl<P: Plane> Exchange<P> {
         };
         exchange.index_affiliations();
         exchange.resume_sessions();
+        exchange.resume_reconciliation();
         Ok(exchange)
     }
 
     /// Adds the records that have changed since the last call.
     pub fn save(&mut self, changes: &mut Vec<Change>) {
         self.board.save(changes);
-        self.directory.save(changes);
+        changes.extend(std::mem::take(&mut self.unsaved));
         self.affiliations.save(changes);
         self.clients.save(changes);
         self.conditions.save(changes);
@@ -222,7 +234,9 @@ impl<P: Plane> Exchange<P> {
         } else if let Some(group) = self.conditions.pop_due(now) {
             self.on_condition_due(&group);
         } else {
-            return self.expire_affiliation() || self.expire_delivery() || self.do_chores();
+            return self.expire_affiliation()
+                || self.expire_delivery()
+                || (self.do_chores() | self.reconcile_own());
         }
         true
     }
@@ -237,7 +251,8 @@ impl<P: Plane> Exchange<P> {
             self.deliveries.next_deadline(),
         ];
         let times = stamps.into_iter().flatten().map(|stamp| self.clock.time(stamp));
-        times.chain(self.chores.next_deadline()).chain(self.board.next_deadline()).min()
+        let paced = [self.chores.next_deadline(), self.reconciliations.next_deadline()];
+        times.chain(paced.into_iter().flatten()).chain(self.board.next_deadline()).min()
     }
 
     /// The next thing to signal.

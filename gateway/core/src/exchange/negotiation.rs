@@ -89,7 +89,7 @@ impl<P: Plane> Exchange<P> {
     /// The formats of our offer to a client that has called without one.
     pub(super) fn formats_to_offer(&self, call: &Call) -> Vec<Format> {
         let mut formats = call.media.formats.clone();
-        let group = call.group.as_ref().and_then(|group| self.directory.group(group));
+        let group = call.group.as_ref().and_then(|group| self.directory.group_settings(group));
         if group.is_some_and(|group| group.mixing) {
             for format in g711() {
                 if !formats.iter().any(|own| own.is(&format.name) || own.number == format.number) {

@@ -1,8 +1,6 @@
 //! Temporary groups (TS 23.179, 10.4.4). Running calls are merged and split by moving legs, so
 //! their clients keep their ports and need no signalling.
 
-use std::collections::BTreeSet;
-
 use super::call::call_of;
 use super::session::{Part, Stage};
 use super::{Exchange, Output, Reason, SessionId};
@@ -33,7 +31,10 @@ impl<P: Plane> Exchange<P> {
         self.check_regroup(user)?;
         let find = |id: &Id| {
             let name = self.directory.group_named_by(id).ok_or(Reason::UnknownGroup)?;
-            self.directory.group(name).map(|group| (name, group)).ok_or(Reason::UnknownGroup)
+            self.directory
+                .group_settings(name)
+                .map(|group| (name, group))
+                .ok_or(Reason::UnknownGroup)
         };
         let entry = match pattern.or(parts.first()).filter(|_| !parts.is_empty()) {
             None => match find(id)? {
@@ -43,7 +44,7 @@ impl<P: Plane> Exchange<P> {
             Some(pattern) => {
                 let name: Name =
                     id.user().parse().map_err(|why: &str| Reason::Invalid(why.into()))?;
-                if self.directory.group(&name).is_some() {
+                if self.directory.group_settings(&name).is_some() {
                     return Err(Reason::Invalid(format!("there is a group `{name}` already")));
                 }
                 let bare: Group = with_defaults(serde_json::json!({"id": id, "regroups": parts}));
@@ -64,19 +65,21 @@ impl<P: Plane> Exchange<P> {
                 )
             }
         };
-        let outcome = self.provision(Batch { groups: vec![entry], ..Batch::default() });
-        outcome.map_err(|fault| Reason::Invalid(fault.error.to_string()))
+        let outcome = self.begin_provision(Batch { groups: vec![entry], ..Batch::default() });
+        outcome.map(drop).map_err(|fault| Reason::Invalid(fault.error.to_string()))
     }
 
-    /// Moves each session of a call to the call that now serves its group. Returns those calls.
-    pub(super) fn rehome(&mut self, from: &Name) -> BTreeSet<Name> {
+    /// Moves some sessions of a call to the calls that now serve their groups. Returns the call
+    /// that each was to go to.
+    pub(super) fn rehome(&mut self, from: &Name, sessions: Vec<SessionId>) -> Vec<Name> {
         let talkers = self.talkers(from);
-        let sessions = self.rosters.get(from).map(|roster| roster.sessions()).unwrap_or_default();
         let mut moves: Vec<(SessionId, Name, bool)> = (sessions.into_iter())
             .filter_map(|id| {
                 let session = self.sessions.get(&id)?;
-                let group = self.directory.serving(session.part.as_ref()?.home.as_ref()?);
-                let is_moving = call_of(group) != *from && self.directory.group(group).is_some();
+                let part = session.part.as_ref().filter(|part| part.call == *from)?;
+                let group = self.directory.serving(part.home.as_ref()?);
+                let is_moving =
+                    call_of(group) != *from && self.directory.group_settings(group).is_some();
                 is_moving.then(|| (id, group.clone(), talkers.contains(&session.leg(id))))
             })
             .collect();
@@ -104,7 +107,8 @@ impl<P: Plane> Exchange<P> {
             let mut call = super::Call { group: Some(group.clone()), due: None, ..source.clone() };
             (call.number, call.idle_since) = (self.next_id(), Some(self.stamp()));
             if call.broadcast.is_none() && call.setup.is_none() {
-                call.model = self.directory.group(group).ok_or(Reason::UnknownGroup)?.model;
+                call.model =
+                    self.directory.group_settings(group).ok_or(Reason::UnknownGroup)?.model;
             }
             self.start_call(&to, call)?;
         } else if source.setup.is_none() {

@@ -73,6 +73,8 @@ impl<P: Plane> Exchange<P> {
             Err(Reason::BroadcastOver) if !is_whole_broadcast(call) => {
                 self.set_broadcast(name, None)
             }
+            // It is reviewed again when its sessions have all moved.
+            Err(Reason::Alone | Reason::Removed) if self.is_regrouping(call) => {}
             Err(reason) => self.end_call(name, &reason),
             Ok(due) => {
                 let due = due.into_iter().chain(retry).min();
@@ -124,7 +126,7 @@ impl<P: Plane> Exchange<P> {
         if !roster.present.contains(&setup.caller) {
             return Err(Reason::Alone);
         }
-        let group = call.group.as_ref().and_then(|group| self.directory.group(group));
+        let group = call.group.as_ref().and_then(|group| self.directory.group_settings(group));
         let is_urgent = self.level_of(call).0 > Level::Normal;
         let awaits = !setup.awaited.is_empty() && !is_urgent;
         let is_late = self.stamp() >= setup.until;
@@ -181,7 +183,7 @@ impl<P: Plane> Exchange<P> {
             return Err(Reason::Alone);
         }
         let (hang_time, max_duration) =
-            match call.group.as_ref().map(|own| self.directory.group(own)) {
+            match call.group.as_ref().map(|own| self.directory.group_settings(own)) {
                 Some(None) => return Err(Reason::Removed),
                 // The system that arbitrates ends it.
                 _ if self.is_linked(name) => (None, None),

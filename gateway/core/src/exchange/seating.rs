@@ -316,7 +316,7 @@ impl<P: Plane> Exchange<P> {
         if user.partner.is_some() && media.floor.is_some() {
             (spec.trunk, spec.latch) = (Trunking::On, Latch::Off);
         }
-        let group = call.group.as_ref().and_then(|group| self.directory.group(group));
+        let group = call.group.as_ref().and_then(|group| self.directory.group_settings(group));
         if let Some(group) = group.filter(|_| session.is_phone()) {
             if group.phones == Phones::Refuse {
                 return Err(Reason::GroupForbids("clients without floor control"));

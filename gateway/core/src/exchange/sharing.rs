@@ -4,18 +4,17 @@ use std::net::IpAddr;
 
 use super::call::call_of;
 use super::{Exchange, Reason};
-use crate::directory::{Batch, Fault, Group, Owner};
+use crate::directory::is_directory_key;
 use crate::ledger::{Change, Damage};
 use crate::plane::Plane;
 use crate::value::Name;
-use crate::{Error, Homes};
 
 impl<P: Plane> Exchange<P> {
     /// The post that controls a group, if that is another. A temporary group is with the first of
     /// the groups that it is made of, and takes the rest there.
     pub fn post_of_group(&self, group: &Name) -> Option<IpAddr> {
         let serving = self.directory.serving(group);
-        let first = self.directory.group(serving).and_then(|own| own.regroups.first());
+        let first = self.directory.group_settings(serving).and_then(|own| own.regroups.first());
         let anchor = first.and_then(|id| self.directory.group_named_by(id)).unwrap_or(serving);
         self.rules.homes.of_call(call_of(anchor).as_str())
     }
@@ -32,24 +31,15 @@ impl<P: Plane> Exchange<P> {
     /// Takes in another post's changes to users, groups and affiliations. Returns `false`, and
     /// does nothing, while they make sense only with others that have yet to come.
     pub fn absorb(&mut self, changes: &[Change]) -> Result<bool, Damage> {
-        let (batch, marks) = self.directory.batch_of(changes)?;
-        if self.provision(batch).is_err() {
-            return Ok(false);
+        if changes.iter().any(|(key, _)| is_directory_key(key)) {
+            let mut draft = self.directory.draft();
+            if !draft.absorb(changes)? || self.adopt_and_save(draft).is_err() {
+                return Ok(false);
+            }
+            self.reconcile_all();
         }
-        self.directory.mark(marks);
         self.absorb_clients(changes)?;
         self.absorb_affiliations(changes).map(|()| true)
-    }
-
-    pub(super) fn check_can_be_shared(&self, batch: &Batch) -> Result<(), Fault> {
-        let is_too_large = |(_, group): &&(Name, Option<Group>)| {
-            serde_json::to_vec(group).is_ok_and(|record| record.len() > Homes::LARGEST_RECORD)
-        };
-        let mut groups = self.rules.homes.own.iter().flat_map(|_| &batch.groups);
-        groups.find(is_too_large).map_or(Ok(()), |(name, _)| {
-            let error = Error::limit("group_bytes_in_a_cluster", Homes::LARGEST_RECORD);
-            Err(Fault { entry: Owner::Group(name.clone()), error })
-        })
     }
 
     pub(super) fn check_at_home(&self, group: &Name) -> Result<(), Reason> {

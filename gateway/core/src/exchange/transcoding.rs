@@ -72,7 +72,7 @@ impl<P: Plane> Exchange<P> {
         call: &Call,
     ) -> Option<Media> {
         let group = call.group.as_ref()?;
-        let mixes = self.directory.group(group)?.mixing;
+        let mixes = self.directory.group_settings(group)?.mixing;
         let is_trunked = self.directory.home(group).is_some()
             || (!mixes && self.user_of(id).is_some_and(|user| self.is_partner(user)));
         if media.secure
@@ -114,8 +114,9 @@ impl<P: Plane> Exchange<P> {
     /// A call goes on mixing for as long as somebody in it needs transcoding.
     pub(super) fn describe_sound(&self, spec: &mut CallSpec, call: &Call) {
         let Some(name) = &call.group else { return };
-        let Some(group) = self.directory.group(name) else { return };
-        let mut family = self.directory.family(name).filter_map(|own| self.directory.group(own));
+        let Some(group) = self.directory.group_settings(name) else { return };
+        let mut family =
+            self.directory.family(name).filter_map(|own| self.directory.group_settings(own));
         spec.record = family.any(|group| group.record);
         let format = call.media.codecs().next().filter(|_| !call.media.secure);
         spec.mixing = format.is_some_and(Format::is_mixable)

@@ -56,7 +56,7 @@ impl<P: Plane> Server<'_, P> {
         let (directory, is_creation) = (self.exchange.directory(), !regroup.parts.is_empty());
         let name = regroup.group.user().parse::<Name>();
         let is_in_use = directory.owner(&regroup.group).is_some()
-            || name.is_ok_and(|name| directory.group(&name).is_some());
+            || name.is_ok_and(|name| directory.group_settings(&name).is_some());
         let outcome = match self.exchange.check_regroup(user) {
             Ok(()) if is_creation && is_in_use => {
                 return Err(Refusal::new(403, "165 group ID for regroup already in use"));
@@ -89,7 +89,7 @@ impl<P: Plane> Server<'_, P> {
         let Info { flags, originated_by, client_id, .. } = content.info;
         let receipt = Info {
             request_uri: Some(profile.id.clone()),
-            calling_group: directory.group(&group).map(|group| group.id.clone()),
+            calling_group: directory.group_settings(&group).map(|group| group.id.clone()),
             flags: Flags { alert: flags.alert, ..Flags::default() },
             client_id,
             is_alert_receipt: true,

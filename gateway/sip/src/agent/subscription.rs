@@ -222,7 +222,7 @@ impl<P: Plane> Server<'_, P> {
     fn group_ids(&self, user: &Name) -> Vec<Id> {
         let groups = self.exchange.affiliations_of(user);
         groups
-            .filter_map(|group| Some(self.exchange.directory().group(group)?.id.clone()))
+            .filter_map(|group| Some(self.exchange.directory().group_settings(group)?.id.clone()))
             .collect()
     }
 }

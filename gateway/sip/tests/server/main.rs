@@ -12,6 +12,7 @@ mod group_calls;
 mod identity;
 mod implicit_requests;
 mod lab;
+mod large_groups;
 mod messages;
 mod numbers;
 mod offers;

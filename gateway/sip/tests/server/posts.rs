@@ -64,7 +64,7 @@ fn another_posts_records_make_the_same_directory_and_affiliations() {
         chosen.map(|(key, value)| (key.clone(), Some(value.clone()))).collect()
     };
     assert_eq!(ours.exchange.absorb(&records(&theirs, &["group/both"])), Ok(false));
-    let shared = ["user/", "group/", "affiliation/", "clients/"];
+    let shared = ["user/", "group/", "member/", "affiliation/", "clients/"];
     assert_eq!(ours.exchange.absorb(&records(&theirs, &shared)), Ok(true));
     ours.flush();
     assert_eq!(records(&ours, &shared), records(&theirs, &shared));

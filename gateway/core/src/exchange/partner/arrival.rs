@@ -78,8 +78,9 @@ impl<P: Plane> Exchange<P> {
             return Err(Reason::Invalid("the caller is not the group's home".into()));
         }
         self.check_at_home(group)?;
-        let settings = self.directory.group(&serving).ok_or(Reason::UnknownGroup)?;
-        if !settings.enabled || !self.directory.group(group).is_some_and(|own| own.enabled) {
+        let settings = self.directory.group_settings(&serving).ok_or(Reason::UnknownGroup)?;
+        if !settings.enabled || !self.directory.group_settings(group).is_some_and(|own| own.enabled)
+        {
             return Err(Reason::GroupDisabled);
         }
         let (name, flags) = (call_of(&serving), attempt.flags.raising());

@@ -12,7 +12,7 @@ impl<P: Plane> Exchange<P> {
         let directory = &self.directory;
         let followed =
             directory.groups_at(partner).filter(|own| self.is_followed(directory.serving(own)));
-        followed.filter_map(|name| Some(directory.group(name)?.id.clone())).collect()
+        followed.filter_map(|name| Some(directory.group_settings(name)?.id.clone())).collect()
     }
 
     /// The groups of a family as a partner knows them, be it their home or a member.
@@ -28,7 +28,7 @@ impl<P: Plane> Exchange<P> {
         };
         family
             .filter(is_shared)
-            .filter_map(|name| Some(directory.group(name)?.id.clone()))
+            .filter_map(|name| Some(directory.group_settings(name)?.id.clone()))
             .collect()
     }
 

@@ -60,7 +60,7 @@ impl<P: Plane> Exchange<P> {
         let session = self.sessions.get(&id)?;
         let (partner, part) = (self.directory.partner(&session.user)?, session.part.as_ref()?);
         let call = self.calls.get(&part.call)?;
-        let group = part.home.as_ref().and_then(|home| self.directory.group(home));
+        let group = part.home.as_ref().and_then(|home| self.directory.group_settings(home));
         let is_withheld = session.is_uplink && partner.withhold_identities;
         let caller = self.level_of(call).1.unwrap_or(&call.caller);
         Some(Crossing {

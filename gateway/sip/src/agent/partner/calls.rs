@@ -49,7 +49,7 @@ impl<P: Plane> Server<'_, P> {
             let id = id.ok_or(Reason::UnknownGroup)?;
             let serving = directory
                 .group_named_by(id)
-                .and_then(|own| directory.group(directory.serving(own)));
+                .and_then(|own| directory.group_settings(directory.serving(own)));
             (Target::Group(id.clone(), None), &serving.ok_or(Reason::UnknownGroup)?.id)
         };
         let path: Vec<String> = message.list(PATH).map(Into::into).collect();
