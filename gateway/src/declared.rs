@@ -29,30 +29,49 @@ enum Undo {
     Leg(Name, Name, Option<LegSpec>),
 }
 
+/// What is wrong with the entry under some keys of the file.
+#[derive(Debug)]
+pub struct Refusal(Vec<String>, floorcast_core::Error);
+
+impl Refusal {
+    fn new(keys: &[&str], error: floorcast_core::Error) -> Self {
+        Self(keys.iter().map(|&key| key.into()).collect(), error)
+    }
+
+    /// Finds its place in the file. That parses all of it, so it is not for the arbiter's thread.
+    pub fn blame(&self, config: &Config) -> anyhow::Error {
+        config.origin.blame(&Vec::from_iter(self.0.iter().map(String::as_str)), &self.1)
+    }
+}
+
+impl From<Fault> for Refusal {
+    fn from(Fault { entry, error }: Fault) -> Self {
+        match entry {
+            Owner::User(name) => Self::new(&["users", name.as_str()], error),
+            Owner::Group(name) => Self::new(&["groups", name.as_str()], error),
+        }
+    }
+}
+
 /// Puts what the file has, and removes what it used to have, before any floor is served.
 pub fn apply(node: &mut Node, config: &Config) -> anyhow::Result<()> {
     let keeps_directory = node.exchange.rules().homes.of_directory().is_none();
     let directory = node.exchange.directory();
     let batch = if keeps_directory { batch(directory, config) } else { Batch::default() };
-    directory.check(&batch).map_err(|fault| blame(config, fault))?;
-    apply_calls(node, config)?;
-    node.exchange.provision(batch).map_err(|fault| blame(config, fault))
+    let checked = directory.check(&batch).map_err(Refusal::from);
+    let applied = checked
+        .and_then(|()| apply_calls(node, config))
+        .and_then(|()| Ok(node.exchange.provision(batch)?));
+    applied.map_err(|refusal| refusal.blame(config))
 }
 
 /// The same for the users and groups alone, on any thread.
-pub fn apply_directory(draft: &mut Draft, config: &Config) -> anyhow::Result<()> {
-    draft.apply(batch(draft, config)).map_err(|fault| blame(config, fault))
-}
-
-fn blame(config: &Config, Fault { entry, error }: Fault) -> anyhow::Error {
-    match entry {
-        Owner::User(name) => config.origin.blame(&["users", name.as_str()], &error),
-        Owner::Group(name) => config.origin.blame(&["groups", name.as_str()], &error),
-    }
+pub fn apply_directory(draft: &mut Draft, config: &Config) -> Result<(), Refusal> {
+    Ok(draft.apply(batch(draft, config))?)
 }
 
 /// The same for the calls. On failure nothing has changed.
-pub fn apply_calls(node: &mut Node, config: &Config) -> anyhow::Result<()> {
+pub fn apply_calls(node: &mut Node, config: &Config) -> Result<(), Refusal> {
     let is_ours = |call: &&DeclaredCall| node.exchange.post_of_call(&call.name).is_none();
     let calls: Vec<&DeclaredCall> = config.declared.calls.iter().filter(is_ours).collect();
     let mut done = Vec::new();
@@ -61,7 +80,7 @@ pub fn apply_calls(node: &mut Node, config: &Config) -> anyhow::Result<()> {
     let mut steps =
         [false, true].into_iter().flat_map(|swaps| calls.iter().map(move |own| (*own, swaps)));
     if let Err(error) =
-        steps.try_for_each(|(call, swaps)| put(node.board(), call, swaps, config, &mut done))
+        steps.try_for_each(|(call, swaps)| put(node.board(), call, swaps, &mut done))
     {
         done.into_iter().rev().for_each(|step| undo(node.board(), step));
         return Err(error);
@@ -74,12 +93,11 @@ fn put(
     board: &mut Board,
     DeclaredCall { name: call, spec, legs }: &DeclaredCall,
     swaps: bool,
-    config: &Config,
     done: &mut Vec<Undo>,
-) -> anyhow::Result<()> {
+) -> Result<(), Refusal> {
     let before = board.call(call.as_str(), now()).ok().map(|call| call.spec);
     let outcome = board.put_call(call, spec.clone(), now());
-    outcome.map_err(|error| config.origin.blame(&["calls", call.as_str()], &error))?;
+    outcome.map_err(|error| Refusal::new(&["calls", call.as_str()], error))?;
     done.push(Undo::Call(call.clone(), before));
     for (name, spec) in legs {
         let before = board.leg(call.as_str(), name.as_str()).ok().map(|leg| leg.client);
@@ -90,7 +108,7 @@ fn put(
         let leg = replace_leg(board, call, name, spec.clone())
             .and_then(|()| board.leg(call.as_str(), name.as_str()))
             .map_err(|error| {
-                config.origin.blame(&["calls", call.as_str(), "legs", name.as_str()], &error)
+                Refusal::new(&["calls", call.as_str(), "legs", name.as_str()], error)
             })?;
         info!("call {call}, leg {name}: media at {}, floor at {}", leg.media, leg.floor);
     }

@@ -81,7 +81,10 @@ impl Reloader {
                 _ = tell.send(undone::of_calls(node, &before.declared, &file.declared));
                 apply(node, &file)
             };
-            let of_directory = engine.revise(Source::File, change, along).await??;
+            let of_directory = match engine.revise(Source::File, change, along).await? {
+                Ok(undone) => undone,
+                Err(refusal) => return Err(apart(move || refusal.blame(&config)).await?),
+            };
             undone::log(&told.try_iter().flatten().chain(of_directory).collect::<Vec<_>>());
         }
         let (first, latest) = (self.first.clone(), config.clone());
@@ -95,7 +98,7 @@ impl Reloader {
     }
 }
 
-fn apply(node: &mut Node, config: &Config) -> anyhow::Result<()> {
+fn apply(node: &mut Node, config: &Config) -> Result<(), declared::Refusal> {
     let allowed = config.dataplane.allowed_destinations.clone();
     let before = node.board().plane().allow_destinations(allowed);
     declared::apply_calls(node, config)

@@ -14,6 +14,7 @@ use crate::{Outcome, tests};
 tests! {
     a_body_that_a_route_has_no_use_for_does_not_cost_the_connection,
     calls_and_legs_are_put_read_listed_and_deleted,
+    a_page_of_legs_is_whole_however_many_slices_it_takes,
     a_wrong_body_names_its_field_and_changes_nothing,
     limits_are_named_when_they_refuse,
     members_are_changed_one_at_a_time_and_lists_are_paged,
@@ -25,6 +26,25 @@ fn gateway_with_a_call(flags: &str) -> anyhow::Result<Gateway> {
     let gateway = start(&Namespace::default(), flags)?;
     gateway.put("/v1/calls/c", &json!({"group": "sip:group@test"}))?;
     Ok(gateway)
+}
+
+fn a_page_of_legs_is_whole_however_many_slices_it_takes() -> Outcome {
+    let gateway = gateway_with_a_call("")?;
+    let names = Vec::from_iter((100..250).map(|number| number.to_string()));
+    for name in &names {
+        let leg =
+            json!({"user": format!("sip:{name}@test"), "media": format!("127.0.0.1:4{name}0")});
+        gateway.put(&format!("/v1/calls/c/legs/{name}"), &leg)?;
+    }
+    for (limit, next) in
+        [(64, json!("163")), (130, json!("229")), (150, Value::Null), (1000, Value::Null)]
+    {
+        let page = gateway.get(&format!("/v1/calls/c/legs?limit={limit}"))?;
+        let shown =
+            page["legs"].as_array().unwrap().iter().map(|leg| leg["name"].as_str().unwrap());
+        assert!(shown.eq(names.iter().take(limit)) && page["next"] == next, "{limit}");
+    }
+    Ok(())
 }
 
 fn join(gateway: &Gateway, name: &str, settings: Value) -> anyhow::Result<Member> {

@@ -92,7 +92,8 @@ impl FromStr for Id {
         } else {
             format!("{scheme}:{rest}")
         };
-        Ok(Self { spelling, essence: essence.into(), original })
+        let essence = if essence == text { spelling.shared() } else { essence.into() };
+        Ok(Self { spelling, essence, original })
     }
 }
 

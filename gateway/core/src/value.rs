@@ -220,6 +220,13 @@ checked_text! {
     Label, check_label
 }
 
+impl Uri {
+    /// The same text, without another copy of it.
+    pub(crate) fn shared(&self) -> Arc<str> {
+        self.0.clone()
+    }
+}
+
 fn check_label(text: &str) -> Result<(), &'static str> {
     // The last two are not characters of XML.
     let plain = !text.contains(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'));

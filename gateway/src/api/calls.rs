@@ -17,6 +17,9 @@ use crate::engine::{Board, Engine};
 
 const BY_SIGNALLING: &str = "only signalling can make an adapter's trunk";
 
+/// How often the removal of a large call looks whether all its sessions have been released.
+const LOOK_EVERY: std::time::Duration = std::time::Duration::from_millis(5);
+
 page!(CallPage, calls: CallView);
 page!(LegPage, legs: LegView);
 
@@ -57,9 +60,10 @@ pub async fn list_calls(
     State(engine): State<Engine>,
     Query(page): Query<Page>,
 ) -> Answer<Json<CallPage>> {
-    let (calls, next) = engine
-        .ask(move |board| page.take(board.calls(&page.after, now()), |call| &call.name))
-        .await?;
+    let list = |board: &mut Board, page: Page| {
+        Ok(page.take(board.calls(&page.after, now()), |call| &call.name))
+    };
+    let (calls, next) = page.gather(&engine, list).await?;
     Ok(Json(CallPage { calls, next }))
 }
 
@@ -95,14 +99,20 @@ pub async fn delete_call(
     State(engine): State<Engine>,
     Path(call): Path<Name>,
 ) -> Answer<StatusCode> {
+    let name = call.clone();
     let remove = engine.act(move |node| {
         let before = node.board().call_spec(call.as_str());
         if let Some((group, level)) = before.map(|own| (own.group.clone(), own.floor.level)) {
             node.exchange.log_call_level(&call, &group, level, None);
         }
-        node.board().remove_call(call.as_str())
+        node.exchange.remove_call(&call).map(|()| node.exchange.is_ending(&call))
     });
-    remove.await??;
+    let mut is_ending = remove.await??;
+    while is_ending {
+        tokio::time::sleep(LOOK_EVERY).await;
+        let name = name.clone();
+        is_ending = engine.act(move |node| node.exchange.is_ending(&name)).await?;
+    }
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -111,10 +121,10 @@ pub async fn list_legs(
     Path(call): Path<Name>,
     Query(page): Query<Page>,
 ) -> Answer<Json<LegPage>> {
-    let list = move |board: &mut Board| {
+    let list = move |board: &mut Board, page: Page| {
         Ok(page.take(board.legs(call.as_str(), &page.after)?, |leg| &leg.name))
     };
-    let (legs, next) = command(&engine, list).await?;
+    let (legs, next) = page.gather(&engine, list).await?;
     Ok(Json(LegPage { legs, next }))
 }
 

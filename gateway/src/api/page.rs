@@ -1,8 +1,15 @@
 //! Lists come in pages, so that none holds up the arbiter.
 
-use floorcast_core::value::Bounded;
+use floorcast_core::Error;
+use floorcast_core::value::{Bounded, Name};
 use schemars::JsonSchema;
 use serde::Deserialize;
+
+use super::calls::Answer;
+use crate::engine::{Board, Engine};
+
+/// The items that the arbiter copies before it looks for floor messages again.
+const SLICE: usize = 64;
 
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -28,6 +35,29 @@ impl Page {
         let page: Vec<T> = items.by_ref().take(self.size()).collect();
         let next = items.next().and(page.last()).map(key).cloned();
         (page, next)
+    }
+
+    /// The same for items on the switchboard, which `list` gives a slice at a time.
+    pub async fn gather<T: Send + 'static>(
+        self,
+        engine: &Engine,
+        list: impl FnOnce(&mut Board, Self) -> Result<(Vec<T>, Option<Name>), Error>
+        + Clone
+        + Send
+        + 'static,
+    ) -> Answer<(Vec<T>, Option<Name>)> {
+        let (size, mut after, mut items) = (self.size(), self.after, Vec::new());
+        loop {
+            let limit = Some(Bounded::clamped(SLICE.min(size - items.len()) as u32));
+            let list = list.clone();
+            let (slice, next) =
+                engine.ask(move |board| list(board, Self { after, limit })).await??;
+            items.extend(slice);
+            match next {
+                Some(name) if items.len() < size => after = name.to_string(),
+                next => return Ok((items, next)),
+            }
+        }
     }
 }
 

@@ -8,9 +8,7 @@ use super::partner::Abroad;
 use super::recipients::Recipients;
 use super::session::{Part, Stage};
 use super::transcoding::first_formats;
-use super::{
-    AlarmAction, Answer, CallKind, Context, Direction, Exchange, Media, Reason, SessionId, compound,
-};
+use super::{Answer, CallKind, Context, Direction, Exchange, Media, Reason, SessionId, compound};
 use crate::Stamp;
 use crate::directory::Model;
 use crate::floor::Level;
@@ -127,7 +125,7 @@ pub(super) fn call_of(group: &Name) -> Name {
 impl<P: Plane> Exchange<P> {
     /// The call that a session is in.
     pub fn context(&self, id: SessionId) -> Option<Context> {
-        let call = self.calls.get(&self.part(id)?.call)?;
+        let call = self.call_of_session(id)?;
         let (level, raised_by) = self.level_of(call);
         let caller = raised_by.unwrap_or(&call.caller);
         let group = call.group.as_ref();
@@ -202,7 +200,11 @@ impl<P: Plane> Exchange<P> {
 
     pub(super) fn start_call(&mut self, name: &Name, call: Call) -> Result<(), Reason> {
         let spec = self.call_spec(name, &call).ok_or(Reason::UnknownGroup)?;
-        self.board.put_call(name, spec, self.now)?;
+        if self.board.put_call(name, spec.clone(), self.now).is_err() {
+            // The legs of the call before it may not suit.
+            self.release_all_ended(name);
+            self.board.put_call(name, spec, self.now)?;
+        }
         self.calls.insert(name.clone(), call);
         self.rosters.insert(name.clone(), Roster::default());
         self.unreviewed.insert(name.clone());
@@ -222,22 +224,12 @@ impl<P: Plane> Exchange<P> {
         }
     }
 
-    pub(super) fn end_call(&mut self, name: &Name, reason: &Reason) {
-        let Some(sessions) = self.rosters.get(name).map(Roster::sessions) else { return };
-        self.end_private_emergency(name, AlarmAction::CallEnded, None);
-        // Those that outlive the call leave first. The others' legs go with it, all at once.
-        let (lasting, passing): (Vec<_>, Vec<_>) =
-            sessions.into_iter().partition(|&id| self.is_pre_established(id));
-        lasting.into_iter().for_each(|id| self.release(id, reason.clone()));
-        _ = self.board.remove_call(name.as_str());
-        passing.into_iter().for_each(|id| self.release(id, reason.clone()));
-        self.calls.remove(name);
-        self.rosters.remove(name);
-    }
-
     /// Gives a session its part in a call, or moves it on a stage, and seats it.
     pub(super) fn attach(&mut self, id: SessionId, part: Part) -> Result<(), Reason> {
         let is_uplink = self.is_uplink(id);
+        if self.ending_of(id).is_some() {
+            return Err(Reason::NoSuchCall);
+        }
         self.rosters
             .get_mut(&part.call)
             .ok_or(Reason::NoSuchCall)?
@@ -259,6 +251,9 @@ impl<P: Plane> Exchange<P> {
     pub(super) fn detach(&mut self, id: SessionId, reason: &Reason) {
         let Some(session) = self.sessions.get_mut(&id) else { return };
         let (Some(part), user) = (session.part.take(), session.user.clone()) else { return };
+        if self.leave_ending(id) {
+            return;
+        }
         let has_other_device =
             !self.is_partner(&user) && self.sessions_in(&user, &part.call).next().is_some();
         if *reason != Reason::Replaced && !self.is_uplink(id) {

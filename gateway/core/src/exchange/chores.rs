@@ -16,6 +16,8 @@ use crate::value::Name;
 /// This many steps are taken in each `PAUSE`.
 const STEPS: usize = 8;
 pub(super) const PAUSE: Duration = Duration::from_millis(1);
+/// Seating sends no SIP, and those who wait for it miss speech.
+const SEATS_A_STEP: usize = 4;
 
 #[derive(Debug)]
 pub(super) enum Chore {
@@ -23,6 +25,10 @@ pub(super) enum Chore {
     Invite(Name),
     /// Tell these sessions of their call's new level.
     Update(Vec<SessionId>),
+    /// Move these sessions from the lobby into their call, which has started.
+    Seat(Vec<SessionId>),
+    /// Release the sessions of a call that is over.
+    Release(Name),
     Notify(Recipients, Arc<Notice>, Option<DeliveryId>),
     /// Tell those who are not in this call.
     NotifyAbsent(Recipients, Arc<Notice>, Name),
@@ -81,6 +87,15 @@ impl<P: Plane> Exchange<P> {
     fn step(&mut self, chore: &mut Chore) -> bool {
         match chore {
             Chore::Invite(call) => self.invite_next(call),
+            Chore::Release(call) => self.release_next(call),
+            Chore::Seat(sessions) => {
+                for id in sessions.split_off(sessions.len().saturating_sub(SEATS_A_STEP)) {
+                    if self.part(id).is_some() {
+                        self.reseat(id);
+                    }
+                }
+                !sessions.is_empty()
+            }
             Chore::Update(sessions) => {
                 if let Some(id) = sessions.pop().filter(|&id| self.part(id).is_some()) {
                     self.reseat(id);

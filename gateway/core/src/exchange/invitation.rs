@@ -109,6 +109,7 @@ impl<P: Plane> Exchange<P> {
     }
 
     pub(super) fn invite(&mut self, name: &Name, user: &Name) {
+        self.release_ended(user);
         let group = self.calls.get(name).and_then(|call| call.group.as_ref());
         if let Some(group) = group.filter(|_| self.is_partner(user)).cloned() {
             self.invite_partner(name, &group, user);
@@ -121,7 +122,7 @@ impl<P: Plane> Exchange<P> {
 
     /// A partner may be in a call for one of its groups, and not for another.
     fn may_be_absent(&self, user: &Name, call: &Name) -> bool {
-        self.is_partner(user) || self.sessions_in(user, call).next().is_none()
+        self.is_partner(user) || self.sessions_in(user, call).all(|id| self.ending_of(id).is_some())
     }
 
     fn enlist_more(&mut self, name: &Name) {

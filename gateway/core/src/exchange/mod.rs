@@ -13,6 +13,7 @@ mod chores;
 mod clients;
 mod data;
 mod emergency;
+mod ending;
 mod group_call;
 mod invitation;
 mod media;
@@ -55,6 +56,7 @@ use self::chores::Chores;
 use self::clients::Clients;
 use self::data::Deliveries;
 use self::emergency::{Alert, Condition};
+use self::ending::Ending;
 use self::reconciliation::Reconciliations;
 use self::session::Session;
 use crate::directory::{Directory, User};
@@ -120,6 +122,7 @@ pub struct Exchange<P> {
     /// By their names on the switchboard.
     calls: Table<Name, Call>,
     rosters: HashMap<Name, Roster>,
+    endings: Vec<Ending>,
     sessions: Table<SessionId, Session>,
     by_user: BTreeSet<(Name, SessionId)>,
     /// The sessions whose legs wait in the lobby.
@@ -162,6 +165,7 @@ impl<P: Plane> Exchange<P> {
             alerts: Table::load(records)?,
             calls: Table::load(records)?,
             rosters: HashMap::new(),
+            endings: Vec::new(),
             sessions: Table::load(records)?,
             by_user: BTreeSet::new(),
             lobby: BTreeSet::new(),

@@ -76,7 +76,10 @@ impl<P: Plane> Exchange<P> {
         let mut moves: Vec<(SessionId, Name, bool)> = (sessions.into_iter())
             .filter_map(|id| {
                 let session = self.sessions.get(&id)?;
-                let part = session.part.as_ref().filter(|part| part.call == *from)?;
+                let part = session
+                    .part
+                    .as_ref()
+                    .filter(|part| part.call == *from && self.ending_of(id).is_none())?;
                 let group = self.directory.serving(part.home.as_ref()?);
                 let is_moving =
                     call_of(group) != *from && self.directory.group_settings(group).is_some();
@@ -102,6 +105,7 @@ impl<P: Plane> Exchange<P> {
     fn transfer(&mut self, id: SessionId, from: &Name, group: &Name) -> Result<(), Reason> {
         self.check_at_home(group)?;
         let to = call_of(group);
+        self.user_of(id).cloned().inspect(|user| self.release_ended(user));
         let source = self.calls.get(from).ok_or(Reason::NoSuchCall)?.clone();
         if self.calls.get(&to).is_none() {
             let mut call = super::Call { group: Some(group.clone()), due: None, ..source.clone() };

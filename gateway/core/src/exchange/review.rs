@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::call::{Call, Roster, Setup};
+use super::chores::Chore;
 use super::seating::lobby;
 use super::session::Stage;
 use super::{Exchange, Media, Output, Reason, SessionId};
@@ -17,6 +18,8 @@ use crate::value::Name;
 
 /// How long a broadcast call outlasts its burst, whose last packets may trail.
 const BROADCAST_TAIL: Duration = Duration::from_millis(300);
+/// How many who have answered are seated as a call starts. The rest follow, as late entries.
+const SEATED_AT_ONCE: usize = 64;
 
 impl<P: Plane> Exchange<P> {
     /// Follows what happens on the switchboard, whoever made it happen.
@@ -109,8 +112,21 @@ impl<P: Plane> Exchange<P> {
         call.idle_since = Some(now);
         let is_prearranged = call.model == Model::Prearranged;
         self.part_mut(setup.caller).into_iter().for_each(|part| part.stage = Stage::Connected);
-        let present = self.rosters.get(name).map(|roster| roster.present.clone());
-        present.into_iter().flatten().for_each(|id| self.reseat(id));
+        let present = self.rosters.get(name).into_iter().flat_map(|roster| &roster.present);
+        let (mut first, mut rest) = (Vec::new(), Vec::new());
+        for (at, &id) in present.enumerate() {
+            if at < SEATED_AT_ONCE || id == setup.caller { &mut first } else { &mut rest }.push(id);
+        }
+        first.extend(
+            self.rosters
+                .get(name)
+                .and_then(|roster| roster.uplink)
+                .filter(|own| rest.contains(own)),
+        );
+        first.into_iter().for_each(|id| self.reseat(id));
+        if !rest.is_empty() {
+            self.chores.add(Chore::Seat(rest));
+        }
         // A chat is only set up at a partner's, and its first caller joins it like any other.
         let is_urgent = self.part(setup.caller).is_some_and(|part| part.level > Level::Normal);
         let may_talk = is_prearranged || is_urgent;

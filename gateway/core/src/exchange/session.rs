@@ -256,6 +256,7 @@ impl<P: Plane> Exchange<P> {
 
     pub(super) fn dial(&mut self, id: SessionId, attempt: Attempt) -> Result<(), Reason> {
         let name = self.sessions.get(&id).ok_or(Reason::NoSuchCall)?.user.clone();
+        self.release_ended(&name);
         let user = self.enabled_user(&name)?;
         let named = |id| self.directory.group_named_by(id).cloned().ok_or(Reason::UnknownGroup);
         let (group, model) = match &attempt.target {
@@ -356,10 +357,12 @@ impl<P: Plane> Exchange<P> {
             let Some(part) = &session.part else { continue };
             match self.rosters.get_mut(&part.call) {
                 Some(roster) => roster.enter(id, part.stage, session.is_uplink),
-                None => callless.push(id),
+                None => callless.push((id, part.call.clone())),
             }
         }
-        callless.into_iter().for_each(|id| self.drop_session(id, Reason::NoSuchCall));
+        // Their call was over, and they were still to be released.
+        callless.iter().for_each(|&(id, _)| self.drop_session(id, Reason::NoSuchCall));
+        callless.iter().for_each(|(_, call)| _ = self.board.remove_call(call.as_str()));
         for call in self.unreviewed.clone() {
             self.refresh_call(&call);
         }

@@ -1,7 +1,7 @@
 //! Work for a large group is done a slice at a time, and comes to the same.
 
 use floorcast_core::directory::Batch;
-use floorcast_core::exchange::Ticket;
+use floorcast_core::exchange::{Attempt, Output, Target, Ticket};
 use serde_json::{Value, json};
 
 use crate::lab::*;
@@ -12,10 +12,16 @@ fn user(number: usize) -> String {
     format!("u{number}")
 }
 
+fn register(lab: &mut Lab, user: &str) {
+    lab.put_user(user, json!({}));
+    let register = lab.approach(user, user).request("REGISTER");
+    assert_eq!(lab.ask(user, register).status(), 200);
+}
+
 /// Half of the users are in the call of `north`, and half in that of `south`.
 fn two_calls() -> Lab {
     let mut lab = Lab::new();
-    (0..MEMBERS).for_each(|number| lab.put_user(&user(number), json!({})));
+    (0..MEMBERS).for_each(|number| register(&mut lab, &user(number)));
     for (group, half) in [("north", 0..MEMBERS / 2), ("south", MEMBERS / 2..MEMBERS)] {
         let members = Vec::from_iter(half.clone().map(|number| id(&user(number))));
         lab.put_group(group, json!({"members": members}));
@@ -75,21 +81,108 @@ fn a_restart_finishes_what_a_change_of_the_directory_had_begun() {
     }
 }
 
-#[test]
-fn a_call_invites_each_affiliated_member_once() {
+/// All are affiliated to the pre-arranged group `all`.
+fn affiliated(min_answers: usize) -> Lab {
     let mut lab = Lab::new();
     let members = Vec::from_iter((0..MEMBERS).map(|number| id(&user(number))));
-    lab.put_group("all", json!({"model": "prearranged", "members": members}));
+    lab.put_group(
+        "all",
+        json!({"model": "prearranged", "members": members, "min_answers": min_answers}),
+    );
     for user in (0..MEMBERS).map(user) {
-        lab.put_user(&user, json!({}));
-        let register = lab.approach(&user, &user).request("REGISTER");
-        assert_eq!(lab.ask(&user, register).status(), 200);
+        register(&mut lab, &user);
         let (user, all) = (user.parse().unwrap(), "all".parse().unwrap());
         lab.exchange.change_affiliation(&user, &all, true).unwrap();
     }
+    lab
+}
+
+#[test]
+fn a_call_invites_each_affiliated_member_once() {
+    let mut lab = affiliated(1);
     lab.dial("u40", to("all"), &media("u40"));
     lab.wait(20);
     for number in 0..MEMBERS {
         assert_eq!(lab.exchange.sessions_of_user(&user(number).parse().unwrap()).len(), 1);
     }
+}
+
+fn is_in_a_call(lab: &Lab, number: usize) -> bool {
+    let sessions = lab.exchange.sessions_of_user(&user(number).parse().unwrap());
+    matches!(sessions[..], [only] if lab.exchange.context(only).is_some())
+}
+
+/// The call of `north` has just reached its longest duration.
+fn an_ending_call() -> Lab {
+    let mut lab = two_calls();
+    let members = Vec::from_iter((0..MEMBERS / 2).map(|number| id(&user(number))));
+    lab.put_group("north", json!({"members": members, "max_duration_ms": 1000}));
+    lab.sent.clear();
+    while size(&mut lab, "north") == MEMBERS / 2 {
+        lab.wait(1);
+    }
+    assert!(size(&mut lab, "north") >= 20, "they were not released a few at a time");
+    lab
+}
+
+#[test]
+fn a_large_call_is_released_a_few_at_a_time_and_across_a_restart() {
+    let mut lab = an_ending_call();
+    let mut restarted = lab.restarted();
+    lab.wait(20);
+    assert_eq!(lab.sent.iter().filter(|(_, own)| own.method() == "BYE").count(), MEMBERS / 2);
+    for lab in [&mut lab, &mut restarted] {
+        assert_eq!(lab.exchange.board().size_of("group:north"), None);
+        assert_eq!(lab.exchange.session_count(), MEMBERS / 2);
+    }
+}
+
+#[test]
+fn an_operator_who_removes_a_large_call_stops_its_talker_at_once() {
+    let (mut lab, north) = (two_calls(), "group:north".parse().unwrap());
+    let talker = format!("u39:{}", lab.exchange.sessions_of_user(&"u39".parse().unwrap())[0]);
+    let (now, rank) = (lab.now, floorcast_core::floor::Rank::HIGHEST);
+    lab.exchange.board().request("group:north", &talker, rank, now).unwrap();
+    lab.exchange.remove_call(&north).unwrap();
+    let call = lab.exchange.board().call("group:north", now).unwrap();
+    assert_eq!((call.leg_count, call.floor.talkers.len()), (MEMBERS / 2 - 1, 0));
+    lab.wait(20);
+    assert!(!lab.exchange.is_ending(&north) && lab.exchange.remove_call(&north).is_err());
+    assert_eq!(lab.exchange.session_count(), MEMBERS / 2);
+}
+
+#[test]
+fn an_emergency_call_does_not_wait_for_the_release_of_the_call_before_it() {
+    let mut lab = an_ending_call();
+    let attempt =
+        Attempt { target: Target::Group(id("north"), None), flags: EMERGENCY, broadcast: false };
+    let caller = lab.exchange.call(&"u39".parse().unwrap(), None, media("u39"), attempt).unwrap();
+    let mut outputs = std::iter::from_fn(|| lab.exchange.poll_output());
+    assert!(outputs.any(|own| matches!(own, Output::Answer { session, .. } if session == caller)));
+    lab.wait(30);
+    // Each has left the old call, and is invited to the new.
+    assert!((0..MEMBERS / 2).all(|number| is_in_a_call(&lab, number)));
+    assert_eq!(size(&mut lab, "north"), 1);
+}
+
+#[test]
+fn all_who_answered_before_a_call_started_are_seated() {
+    let mut lab = affiliated(MEMBERS - 1);
+    lab.dial("u40", to("all"), &media("u40"));
+    lab.wait(20);
+    let invitations = std::mem::take(&mut lab.sent)
+        .into_iter()
+        .filter(|(_, own)| own.method() == "INVITE" && own.status() == 0);
+    for (_, invite) in invitations {
+        assert_eq!(size(&mut lab, "all"), 0);
+        lab.sent.clear();
+        lab.input(floorcast_sip::Input::Response(
+            invite
+                .response(200)
+                .tagged("theirs")
+                .with("Contact", "<sip:192.0.2.9>")
+                .containing([sdp(&media("u0"))]),
+        ));
+    }
+    assert_eq!(size(&mut lab, "all"), MEMBERS);
 }
