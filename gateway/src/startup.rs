@@ -87,6 +87,9 @@ pub fn assemble(
     let undone = undone::of(&mut node, &Default::default(), &latest.declared);
     declared::apply(&mut node, &latest)?;
     undone::log(&undone);
+    for (entry, id) in node.exchange.directory().shadowed() {
+        tracing::warn!("{entry} cannot be reached: but for invisible characters, another has {id}");
+    }
     node.mbms.resume(&mut node.exchange, config)?;
 
     node.journal = store.map(|path| Journal::start(Disk::new(path))).transpose()?;

@@ -73,6 +73,7 @@ impl Directory {
                 let kept = self.owners.get(id).filter(|&owner| !replaced.contains(owner)).cloned();
                 if let Some(other) = claimed.insert(id, entry.clone()).or(kept)
                     && other != entry
+                    && !self.both_have(id, [&entry, &other])
                 {
                     let error = Error::Conflict(format!("{id} already names {other}"));
                     return Err(Fault { entry, error });

@@ -78,7 +78,13 @@ impl Members {
     }
 
     /// Makes these the members, in this order. Those who keep their order keep their records.
-    pub fn replace(&mut self, list: Vec<Member>) {
+    pub fn replace(&mut self, mut list: Vec<Member>) {
+        // A stored list may have a member again with invisible characters. The plain one was in use.
+        if list.iter().any(|own| own.user.has_invisible()) {
+            let plain = list.iter().map(|own| own.user.clone()).filter(|id| !id.has_invisible());
+            let plain: std::collections::HashSet<Id> = plain.collect();
+            list.retain(|own| !own.user.has_invisible() || !plain.contains(&own.user));
+        }
         let staying: std::collections::HashSet<&Id> = list.iter().map(|own| &own.user).collect();
         let gone: Vec<Id> = self.by_id.keys().filter(|id| !staying.contains(id)).cloned().collect();
         gone.iter().for_each(|id| _ = self.remove(id));

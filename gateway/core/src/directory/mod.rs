@@ -8,6 +8,7 @@ mod draft;
 mod group;
 mod members;
 mod number;
+mod owners;
 mod partner;
 mod password;
 mod stored;
@@ -116,6 +117,8 @@ pub struct Directory {
     /// By group. In a cluster they may arrive before it.
     members: OrdMap<Name, Members>,
     owners: OrdMap<Id, Owner>,
+    /// The other entries that have an ID, each with its spelling.
+    shadowed: OrdMap<Id, Vec<(Owner, Id)>>,
     numbers: Numbers,
     /// The temporary group that each regrouped group is in.
     regrouped: OrdMap<Id, Name>,
@@ -308,8 +311,7 @@ impl Directory {
 
     fn index(&mut self, entry: &Owner) {
         for id in self.ids(entry) {
-            self.numbers.insert(&id);
-            self.owners.insert(id, entry.clone());
+            self.claim(id, entry.clone());
         }
         if let Owner::User(name) = entry
             && self.partner(name).is_some()
@@ -328,8 +330,7 @@ impl Directory {
 
     fn unindex(&mut self, entry: &Owner) {
         for id in self.ids(entry) {
-            self.numbers.remove(&id);
-            self.owners.remove(&id);
+            self.unclaim(&id, entry);
         }
         if let Owner::User(name) = entry {
             self.partners.remove(name);
