@@ -89,8 +89,11 @@ fn an_update_keeps_the_rest_and_a_replacement_lists_its_resets() -> Outcome {
         *expected.pointer_mut(field).unwrap() = value;
         assert_eq!(site.state()?, expected, "{file}");
     }
-    for list in ["user list", "group list", "user show ann", "member list fire"] {
+    for list in ["user list", "group list", "user show ann", "group show fire", "member list fire"]
+    {
         let printed = site.says(&format!("{list} --json"))?;
+        let dry = site.import("--dry-run", &printed).ok();
+        assert!(dry.as_ref().is_none_or(|own| own.starts_with("0 to add, 0 to change")), "{dry:?}");
         assert_eq!(site.import("", &printed).is_ok(), list != "member list fire");
         assert_eq!(site.state()?, expected, "{list}");
     }
@@ -121,7 +124,7 @@ fn an_update_keeps_the_rest_and_a_replacement_lists_its_resets() -> Outcome {
     assert_eq!(site.state()?["ann"]["enabled"], true);
 
     std::fs::File::create(site.dir.path().join("huge"))?.set_len(1 << 40)?;
-    site.refuses("import huge", "more than the 16 MiB");
+    site.refuses("import huge", "more than the 64 MiB");
     Ok(())
 }
 
@@ -208,6 +211,8 @@ fn one_field_is_set_by_name_or_by_id() -> Outcome {
     site.says("call create c fire")?;
     assert!(site.says("leg add c l ann 127.0.0.1:9")?.contains("sip:a@test"));
     assert_eq!(site.gateway.get("/v1/calls/c")?["group"], "sip:f@test");
+    assert!(site.says("client --call c --user ann --leave-after 0.01")?.contains("as sip:a@test"));
+    assert!(site.says("mbms set-location ann area=7")?.contains("sip:a@test"));
     // A name that looks like an ID is still a name.
     site.gateway.put("/v1/users/sip:odd@test", &json!({"id": "sip:other@test"}))?;
     site.says("user set ann id=sip:odd@test password=new")?;

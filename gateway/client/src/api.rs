@@ -11,10 +11,12 @@ use floorcast_file::secret;
 use serde_json::Value;
 use ureq::http::{Request, Response, Uri};
 use ureq::tls::{Certificate, PemItem, RootCerts, TlsConfig, parse_pem};
-use ureq::{Agent, Body};
+use ureq::{Agent, AsSendBody, Body};
 
 /// Where Debian keeps the authorities that the host trusts.
 const HOST_AUTHORITIES: &str = "/etc/ssl/certs/ca-certificates.crt";
+/// For an import or an export. An import goes on even if nobody waits for its answer.
+const BULK_PATIENCE: Duration = Duration::from_secs(600);
 /// Room for the largest group.
 const LARGEST_ANSWER: u64 = 256 << 20;
 
@@ -220,12 +222,26 @@ impl Api {
             request = request.header("Authorization", format!("Bearer {token}"));
         }
         let request = request.header("Content-Type", "application/json");
+        let is_bulk = path.starts_with("/v1/import") || path.starts_with("/v1/export");
         let response = if matches!(method, "GET" | "HEAD" | "DELETE") {
-            self.agent.run(request.body(())?)
+            self.run(request.body(())?, is_bulk)
         } else {
-            self.agent.run(request.body(body)?)
+            self.run(request.body(body)?, is_bulk)
         };
         response.with_context(|| self.unreachable())
+    }
+
+    fn run(
+        &self,
+        request: Request<impl AsSendBody>,
+        is_bulk: bool,
+    ) -> Result<Response<Body>, ureq::Error> {
+        if !is_bulk {
+            return self.agent.run(request);
+        }
+        let patient =
+            self.agent.configure_request(request).timeout_recv_response(Some(BULK_PATIENCE));
+        self.agent.run(patient.build())
     }
 }
 

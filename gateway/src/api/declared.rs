@@ -6,7 +6,7 @@ use axum::extract::{Request, State};
 use axum::http::{HeaderValue, header};
 use axum::middleware::Next;
 use axum::response::Response;
-use floorcast_core::directory::Batch;
+use floorcast_core::directory::Owner;
 use floorcast_core::value::Name;
 use percent_encoding::percent_decode_str;
 
@@ -49,14 +49,10 @@ fn subject(path: &str, declared: &Declared) -> Option<&'static str> {
 }
 
 /// The same warning for an import.
-pub fn warning_of(batch: &Batch, declared: &Declared) -> Option<String> {
-    fn both<A, B>(kind: &str, changed: &[(Name, A)], declared: &[(Name, B)]) -> Vec<String> {
-        let declared: HashSet<&Name> = declared.iter().map(|(name, _)| name).collect();
-        let names = changed.iter().map(|(name, _)| name).filter(|name| declared.contains(name));
-        names.map(|name| format!("{kind} `{name}`")).collect()
-    }
-    let mut all = both("user", &batch.users, &declared.users);
-    all.append(&mut both("group", &batch.groups, &declared.groups));
+pub fn warning_of(changed: impl Iterator<Item = Owner>, declared: &Declared) -> Option<String> {
+    let declared: HashSet<Owner> = declared.entries().collect();
+    let mut all: Vec<_> =
+        changed.filter(|own| declared.contains(own)).map(|own| own.to_string()).collect();
     if all.len() > MOST_NAMED {
         let rest = all.split_off(MOST_NAMED).len();
         all.push(format!("and {rest} more"));

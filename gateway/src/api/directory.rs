@@ -20,7 +20,7 @@ use crate::engine::Engine;
 use crate::node::Node;
 
 /// Room for a group of 100,000.
-const LARGEST_LIST: usize = 16 << 20;
+pub const LARGEST_LIST: usize = 16 << 20;
 /// The groups whose levels the arbiter looks up before it looks for floor messages again.
 const LEVELS_AT_ONCE: usize = 64;
 

@@ -14,13 +14,13 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::calls::Answer;
-use super::directory::{GroupView, UserView, edit_group, edit_user, missing};
+use super::directory::{GroupView, LARGEST_LIST, UserView, edit_group, edit_user, missing};
 use super::extract::{Body, Path};
 use super::rendered::Rendered;
 use super::{Problem, members};
 use crate::engine::Engine;
 use crate::import::patch::{Invalid, Patch};
-use crate::import::{Differences, Kind, LARGEST_FILE, edit};
+use crate::import::{Differences, Kind, edit};
 
 #[derive(Debug, Deserialize)]
 pub struct MergePatch(Map<String, Value>);
@@ -66,7 +66,7 @@ pub async fn user(
 pub async fn group(
     State(engine): State<Engine>,
     Path(name): Path<Name>,
-    Body(MergePatch(fields)): Body<MergePatch, LARGEST_FILE>,
+    Body(MergePatch(fields)): Body<MergePatch, LARGEST_LIST>,
 ) -> Answer<Rendered<GroupView>> {
     let change = edit_group(engine, name, move |directory, name| {
         let patch = Patch::of_json(Kind::Groups, fields)?;

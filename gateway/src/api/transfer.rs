@@ -13,7 +13,7 @@ use super::extract::{File, Query};
 use super::{Problem, declared};
 use crate::config::Live;
 use crate::engine::Engine;
-use crate::import::{self, Format, Import, Imported, Kind, LARGEST_FILE, Options, Plan};
+use crate::import::{self, Format, Import, Imported, Kind, LARGEST_FILE, Options};
 
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -24,8 +24,12 @@ pub struct Selection {
     kind: Option<Kind>,
 }
 
+/// The reason may quote a cell, which may have any length.
 fn refused(why: impl std::fmt::Display) -> Problem {
-    Problem::new(StatusCode::UNPROCESSABLE_ENTITY, format!("{why}; nothing was imported"))
+    Problem::new(
+        StatusCode::UNPROCESSABLE_ENTITY,
+        format!("{:.2000}; nothing was imported", why.to_string()),
+    )
 }
 
 pub async fn import(
@@ -38,13 +42,9 @@ pub async fn import(
     let read = spawn_blocking(move || Import::read(&bytes, options)).await;
     let import = read.map_err(|_| refused("the file is damaged"))?.map_err(refused)?;
     let report = engine.edit(move |draft| {
-        let Plan { batch, places, mut report } = import.plan(draft)?;
-        report.warnings.extend(declared::warning_of(&batch, &config.declared));
-        let outcome = match is_dry {
-            true => draft.check(&batch),
-            false => draft.apply(batch),
-        };
-        outcome.map(|()| report).map_err(|fault| places.blame(&fault))
+        let mut plan = import.plan(draft)?;
+        plan.report.warnings.extend(declared::warning_of(plan.entries(), &config.declared));
+        if is_dry { plan.apply(&mut draft.draft()) } else { plan.apply(draft) }
     });
     report.await?.map(Json).map_err(refused)
 }

@@ -101,7 +101,9 @@ impl Action {
         };
         let named = self.places().map(|name| {
             let known_by = if self.is_entry(name) { "name or ID" } else { "name" };
-            word(name).help(format!("The {name}'s {known_by}"))
+            let is_client = name == "id" && self.name.starts_with("mbms");
+            let help = format!("The {name}'s {known_by}");
+            word(name).help(if is_client { "The user's name or ID".into() } else { help })
         });
         let given = self
             .body

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use anyhow::anyhow;
-use floorcast_core::directory::{Group, User};
+use floorcast_core::directory::{Group, Owner, User};
 use floorcast_core::spec::{CallSpec, LegSpec};
 use floorcast_core::value::Name;
 use serde::de::DeserializeOwned;
@@ -36,6 +36,14 @@ pub struct Declared {
     pub calls: Vec<DeclaredCall>,
     pub users: Vec<(Name, User)>,
     pub groups: Vec<(Name, Group)>,
+}
+
+impl Declared {
+    /// The users and the groups.
+    pub fn entries(&self) -> impl Iterator<Item = Owner> {
+        let users = self.users.iter().map(|(name, _)| Owner::User(name.clone()));
+        users.chain(self.groups.iter().map(|(name, _)| Owner::Group(name.clone())))
+    }
 }
 
 /// A `[calls.NAME]` table with its `[calls.NAME.legs.NAME]` tables.

@@ -1,6 +1,6 @@
 //! CSV, with whichever separator it has.
 
-use super::sheet::{self, Cell, Record};
+use super::sheet::{self, Cell, MOST_COLUMNS, Record};
 use super::{Options, Row, cell};
 use crate::text;
 
@@ -26,7 +26,9 @@ pub fn read(text: &str, options: &Options) -> Result<Vec<Row>, String> {
             from + text.as_bytes()[from..].iter().take_while(|&&byte| byte == b'\n').count();
         lines = (lines.0 + text::line_at(&text.as_bytes()[lines.1..], start - lines.1) - 1, start);
         let cells = record.iter().map(cell::trim).enumerate().filter(|(_, own)| !own.is_empty());
-        let cells = cells.map(|(column, text)| Cell { column, text: Ok(text.into()) });
+        let cells = cells
+            .take(MOST_COLUMNS + 1)
+            .map(|(column, text)| Cell { column, text: Ok(text.into()) });
         Ok(Record { place: format!("line {}", lines.0), cells: cells.collect() })
     });
     let records = records.filter(|own| !own.as_ref().is_ok_and(|own| own.cells.is_empty()));

@@ -79,9 +79,13 @@ impl Differences {
     ) -> bool {
         let kind = kind_of(subject);
         let Some(before) = before else {
-            self.note(subject, None, false, || (Value::Null, export::brief(kind, after)));
+            self.note(subject, None, false, || (Value::Null, export::brief(kind, &json!(after))));
             return true;
         };
+        // Most rows of a large file change nothing, and this is far quicker to find.
+        if serde_json::to_vec(before).ok() == serde_json::to_vec(after).ok() {
+            return false;
+        }
         let (before, after, mut differs) = (json!(before), json!(after), false);
         for column in columns::settings(kind) {
             let (from, to) = (column.get(&before), column.get(&after));
@@ -110,7 +114,7 @@ impl Differences {
             }
         }
         for gone in before.iter().filter(|own| left.contains_key(&own.user)) {
-            let values = || (export::brief(Kind::Members, gone), Value::Null);
+            let values = || (export::brief(Kind::Members, &json!(gone)), Value::Null);
             self.note((group, Some(&gone.user)), None, true, values);
         }
         differs || !left.is_empty()

@@ -47,13 +47,15 @@ pub fn group(
     differences: &mut Differences,
 ) -> Result<Option<Group>, Invalid> {
     let (entry, list) = (Owner::Group(name.clone()), patch.take_members()?);
-    let before = directory.group(name).map(settings);
-    let old = directory.group(name).map_or(&[][..], |own| &own.members);
-    let mut group: Group = patch.apply(before.as_ref().filter(|_| updates))?;
-    let mut differs = differences.compare((&entry, None), before.as_ref(), &group, &patch);
+    let before = directory.group_settings(name);
+    let old = || directory.copy_group(name).map(|own| own.members).unwrap_or_default();
+    let mut group: Group = patch.apply(before.filter(|_| updates))?;
+    let mut differs = differences.compare((&entry, None), before, &group, &patch);
     group.members = match list {
-        None => old.to_vec(),
+        None if differs => old(),
+        None => return Ok(None),
         Some(list) => {
+            let old = &old();
             let new = members(list, if updates { old } else { &[] })?;
             differs |= differences.compare_members(
                 &entry,
@@ -85,9 +87,4 @@ fn members(list: Vec<Patch>, bases: &[Member]) -> Result<Vec<(Member, Patch)>, I
         }
     }
     Ok(members)
-}
-
-/// A group without its members.
-pub fn settings(group: &Group) -> Group {
-    Group { members: Vec::new(), ..group.clone() }
 }

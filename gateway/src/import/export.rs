@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::columns::{self, Column, Type};
 use super::patch::Patch;
-use super::{Kind, cell, edit};
+use super::{Kind, cell};
 
 #[derive(
     Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema, clap::ValueEnum,
@@ -36,7 +36,8 @@ pub fn export(
         let line = |(key, entry): (&Name, Value)| {
             let mut fields = brief(kind, &entry);
             // An import keeps the members of a group that has no list.
-            if let Some(group) = directory.group(key).filter(|_| kind == Kind::Groups) {
+            if let Some(group) = (kind == Kind::Groups).then(|| directory.copy_group(key)).flatten()
+            {
                 fields["members"] = group.members.iter().map(listed).collect();
             }
             format!("\n  {{\"{}\":{},{}", kind.key(), json!(key), &fields.to_string()[1..])
@@ -49,7 +50,7 @@ pub fn export(
 
 /// A member with nothing but an ID is written as that ID.
 fn listed(member: &Member) -> Value {
-    let mut fields = brief(Kind::Members, member);
+    let mut fields = brief(Kind::Members, &json!(member));
     if fields.as_object().is_some_and(|own| own.len() == 1) {
         fields["user"].take()
     } else {
@@ -75,22 +76,22 @@ fn csv(directory: &Directory, kind: Kind) -> Result<String, csv::Error> {
 
 /// Each entry with its name, or each member with its group's.
 fn rows(directory: &Directory, kind: Kind) -> Box<dyn Iterator<Item = (&Name, Value)> + '_> {
-    let groups = directory.groups("");
+    let groups = directory.group_names("");
     match kind {
         Kind::Users => Box::new(directory.users("").map(|(name, user)| (name, json!(user)))),
-        Kind::Groups => Box::new(groups.map(|(name, group)| (name, json!(edit::settings(group))))),
-        Kind::Members => Box::new(groups.flat_map(|(name, group)| {
-            group.members.iter().map(move |member| (name, json!(member)))
+        Kind::Groups => Box::new(groups.map(|name| (name, json!(directory.group_settings(name))))),
+        Kind::Members => Box::new(groups.flat_map(|name| {
+            let members = directory.copy_group(name).into_iter().flat_map(|own| own.members);
+            members.map(move |member| (name, json!(member)))
         })),
     }
 }
 
 /// An entry's settings, less those that are the default.
-pub fn brief(kind: Kind, entry: &impl Serialize) -> Value {
-    let entry = json!(entry);
+pub fn brief(kind: Kind, entry: &Value) -> Value {
     let fields =
-        columns::settings(kind).filter_map(|own| Some((own, unusual(kind, own, &entry)?.clone())));
-    Patch::new(kind, fields.collect()).map_or(entry, |patch| patch.onto(json!({})))
+        columns::settings(kind).filter_map(|own| Some((own, unusual(kind, own, entry)?.clone())));
+    Patch::new(kind, fields.collect()).map_or_else(|_| entry.clone(), |patch| patch.onto(json!({})))
 }
 
 fn unusual<'a>(kind: Kind, column: &Column, entry: &'a Value) -> Option<&'a Value> {

@@ -3,16 +3,17 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fmt;
 
-use serde::de::{self, Deserialize, Deserializer};
+use serde::de::{self, DeserializeSeed, Deserializer};
 use serde_json::{Map, Value};
 
 use super::columns::field_name;
 use super::layout::{Layout, Role};
 use super::patch::Patch;
-use super::{Kind, Options, Row};
+use super::{Kind, MOST_ROWS, Options, Row};
 
 pub fn read(text: &str, options: &Options) -> Result<Vec<Row>, String> {
-    let NoRepeats = serde_json::from_str(text).map_err(|error| error.to_string())?;
+    let mut reader = serde_json::Deserializer::from_str(text);
+    Check(&mut 0).deserialize(&mut reader).map_err(|error| error.to_string())?;
     let is_id = |(key, value): (&String, &Value)| field_name(key) == "id" && value.is_string();
     match serde_json::from_str(text).map_err(|error| error.to_string())? {
         // As `user show --json` prints one.
@@ -98,25 +99,28 @@ fn make_whole(value: &mut Value) {
     }
 }
 
-/// Any JSON in which no object has a key twice. Otherwise the later would silently win.
-struct NoRepeats;
+/// Refuses an object that has a key twice, since the later would silently win. It counts the
+/// objects, and refuses too many before any is kept.
+struct Check<'a>(&'a mut usize);
 
-impl<'de> Deserialize<'de> for NoRepeats {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Self)
+impl<'de> DeserializeSeed<'de> for Check<'_> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        deserializer.deserialize_any(self)
     }
 }
 
 macro_rules! accept {
     ($($method:ident($($kind:ty)?))*) => {$(
-        fn $method<E>(self $(, _: $kind)?) -> Result<Self, E> {
-            Ok(self)
+        fn $method<E>(self $(, _: $kind)?) -> Result<(), E> {
+            Ok(())
         }
     )*};
 }
 
-impl<'de> de::Visitor<'de> for NoRepeats {
-    type Value = Self;
+impl<'de> de::Visitor<'de> for Check<'_> {
+    type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("JSON")
@@ -124,18 +128,31 @@ impl<'de> de::Visitor<'de> for NoRepeats {
 
     accept!(visit_unit() visit_bool(bool) visit_i64(i64) visit_u64(u64) visit_f64(f64) visit_str(&str));
 
-    fn visit_seq<A: de::SeqAccess<'de>>(self, mut items: A) -> Result<Self, A::Error> {
-        while let Some(Self) = items.next_element()? {}
-        Ok(self)
+    fn visit_seq<A: de::SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
+        let mut count = 0;
+        while items.next_element_seed(Check(self.0))?.is_some() {
+            count += 1;
+            refuse_excess(count)?;
+        }
+        Ok(())
     }
 
-    fn visit_map<A: de::MapAccess<'de>>(self, mut map: A) -> Result<Self, A::Error> {
+    fn visit_map<A: de::MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
+        *self.0 += 1;
+        refuse_excess(*self.0)?;
         let mut keys = HashSet::new();
-        while let Some((key, Self)) = map.next_entry::<String, _>()? {
+        while let Some(key) = map.next_key::<String>()? {
+            map.next_value_seed(Check(self.0))?;
             if let Some(key) = keys.replace(key) {
                 return Err(de::Error::custom(format!("`{key}` is given twice")));
             }
+            refuse_excess(keys.len())?;
         }
-        Ok(self)
+        Ok(())
     }
+}
+
+fn refuse_excess<E: de::Error>(count: usize) -> Result<(), E> {
+    let why = || E::custom(format!("split the file, which passes {MOST_ROWS} objects or items"));
+    if count > MOST_ROWS { Err(why()) } else { Ok(()) }
 }

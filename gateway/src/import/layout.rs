@@ -14,13 +14,22 @@ pub enum Role {
     Unknown,
 }
 
+/// What wrote the rows, where that bears on their meaning.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    File,
+    /// It leaves most settings out.
+    GroupList,
+    /// It fills in the priority and the security level that are in effect.
+    GroupShow,
+}
+
 #[derive(Debug)]
 pub struct Layout {
     pub kind: Kind,
     /// Nothing shows that these are users and not groups.
     pub is_guess: bool,
-    /// The rows are from `group list`, which leaves most settings out.
-    pub is_summary: bool,
+    pub source: Source,
     /// One for each heading.
     pub roles: Vec<Role>,
     headings: Vec<String>,
@@ -57,7 +66,7 @@ impl Layout {
         };
         let roles = fields.iter().map(role).collect();
         let sign = sign.map(str::to_owned);
-        Ok(Self { kind, is_guess, is_summary: false, roles, headings, sign })
+        Ok(Self { kind, is_guess, source: Source::File, roles, headings, sign })
     }
 
     /// Passes over what the API's answers have beside the settings.
@@ -78,7 +87,11 @@ impl Layout {
         for (heading, role) in self.headings.iter().zip(&mut self.roles) {
             if extra.contains(&heading.as_str()) {
                 *role = Role::Ignored;
-                self.is_summary |= heading == "member_count";
+                match &**heading {
+                    "member_count" => self.source = Source::GroupList,
+                    "raised_by" => self.source = Source::GroupShow,
+                    _ => {}
+                }
             }
         }
         self
@@ -94,7 +107,7 @@ impl Layout {
     pub fn unknown(&self) -> String {
         let all = self.headings.iter().zip(&self.roles);
         let all = all.filter(|(heading, role)| **role == Role::Unknown && !heading.is_empty());
-        let unknown: Vec<&str> = all.map(|(heading, _)| &**heading).collect();
+        let unknown: Vec<&str> = all.map(|(heading, _)| &**heading).take(50).collect();
         let (kind, mut text) = (self.kind, String::new());
         for heading in unknown.iter().take(5) {
             let field = field_name(heading);

@@ -10,6 +10,7 @@ mod encoding;
 mod export;
 mod json;
 mod layout;
+mod members;
 pub mod patch;
 mod plan;
 mod sheet;
@@ -24,12 +25,14 @@ use serde::{Deserialize, Serialize};
 
 pub use self::difference::{Difference, Differences};
 pub use self::export::{Format, export};
-use self::layout::Layout;
+use self::layout::{Layout, Source};
 use self::patch::Patch;
-pub use self::plan::{Imported, Plan};
+pub use self::plan::Imported;
 
-/// In bytes.
-pub const LARGEST_FILE: usize = 16 << 20;
+/// In bytes: room for the export of a million users who have a name and an ID.
+pub const LARGEST_FILE: usize = 64 << 20;
+/// In a sheet, or objects in JSON. Each takes far more memory than it does of the file.
+const MOST_ROWS: usize = 2_000_000;
 
 /// What the rows of a file are.
 #[derive(
@@ -84,8 +87,7 @@ struct Row {
     kind: Kind,
     /// Nothing showed that it is a user and not a group.
     is_guess: bool,
-    /// It has only some of the settings, though it has a name.
-    is_summary: bool,
+    source: Source,
     /// Its name, or a member's group.
     key: Option<String>,
     patch: Patch,
@@ -93,8 +95,8 @@ struct Row {
 
 impl Row {
     fn new(place: String, layout: &Layout, key: Option<String>, patch: Patch) -> Self {
-        let Layout { kind, is_guess, is_summary, .. } = *layout;
-        Self { place, kind, is_guess, is_summary, key, patch }
+        let Layout { kind, is_guess, source, .. } = *layout;
+        Self { place, kind, is_guess, source, key, patch }
     }
 }
 

@@ -1,23 +1,26 @@
 //! Setting a file's rows against the directory: the changes to make, and the report of them.
 
-use std::collections::hash_map::Entry;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use floorcast_core::Id;
-use floorcast_core::directory::{Batch, Directory, Fault, Group, Member, Owner, User};
+use floorcast_core::directory::{Batch, Directory, Draft, Fault, Group, Member, Owner, User};
 use floorcast_core::value::Name;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::patch::Invalid;
+use super::layout::Source;
+use super::patch::Patch;
 use super::{Difference, Differences, Import, Kind, Row, edit};
 
 /// The changes that a file asks for. An entry that stays as it is is not among them.
 #[derive(Debug)]
 pub struct Plan {
     pub batch: Batch,
-    pub places: Places,
+    /// Those that rows of their own add or update, by group.
+    pub members: BTreeMap<Name, Vec<Member>>,
+    /// Where in the file each entry is.
+    places: HashMap<Owner, String>,
     pub report: Imported,
 }
 
@@ -40,24 +43,38 @@ pub struct Imported {
     pub warnings: Vec<String>,
 }
 
-/// Where in the file each entry is.
-#[derive(Debug)]
-pub struct Places(HashMap<Owner, String>);
+impl Plan {
+    /// After a failure the draft is not to be used. An error names the row.
+    pub fn apply(self, draft: &mut Draft) -> Result<Imported, String> {
+        let Self { batch, members, places, report } = self;
+        let blame = |Fault { entry, error }| {
+            format!("{}: {error}", places.get(&entry).cloned().unwrap_or_else(|| entry.to_string()))
+        };
+        draft.apply(batch).map_err(blame)?;
+        for (group, members) in members {
+            let put =
+                members.into_iter().try_for_each(|own| draft.put_member(&group, own).map(drop));
+            put.map_err(|error| blame(Fault { entry: Owner::Group(group), error }))?;
+        }
+        Ok(report)
+    }
 
-impl Places {
-    pub fn blame(&self, Fault { entry, error }: &Fault) -> String {
-        format!("{}: {error}", self.0.get(entry).cloned().unwrap_or_else(|| entry.to_string()))
+    /// The users and groups that it changes.
+    pub fn entries(&self) -> impl Iterator<Item = Owner> {
+        let groups = self.batch.groups.iter().map(|(name, _)| name).chain(self.members.keys());
+        let groups = groups.collect::<BTreeSet<_>>().into_iter().cloned().map(Owner::Group);
+        self.batch.users.iter().map(|(name, _)| Owner::User(name.clone())).chain(groups)
     }
 }
 
-struct Planner<'a> {
-    directory: &'a Directory,
+pub(super) struct Planner<'a> {
+    pub directory: &'a Directory,
     merge: bool,
     /// The first row of each entry.
-    rows: HashMap<Owner, &'a Row>,
-    users: BTreeMap<Name, User>,
-    groups: BTreeMap<Name, Group>,
-    differences: Differences,
+    pub rows: HashMap<Owner, &'a Row>,
+    pub users: BTreeMap<Name, User>,
+    pub groups: BTreeMap<Name, Group>,
+    pub differences: Differences,
 }
 
 impl Import {
@@ -74,7 +91,7 @@ impl Import {
         for row in rows.iter().filter(|row| row.kind != Kind::Members) {
             planner.entry(row).map_err(|why| format!("{}: {why}", row.place))?;
         }
-        planner.members(rows.iter().filter(|row| row.kind == Kind::Members))?;
+        let members = planner.members(rows.iter().filter(|row| row.kind == Kind::Members))?;
 
         let Planner { rows: firsts, users, groups, differences, .. } = planner;
         let new_users = users.keys().filter(|name| directory.user(name).is_none()).count();
@@ -84,23 +101,23 @@ impl Import {
             warnings.push(format!("{GUESSED}; for groups, give --kind groups"));
         }
         let user_count = firsts.keys().filter(|own| matches!(own, Owner::User(_))).count();
+        let only_members = members.keys().filter(|name| !groups.contains_key(*name)).count();
         let report = Imported {
             users: user_count,
             groups: firsts.len() - user_count,
             added,
-            changed: users.len() + groups.len() - added,
+            changed: users.len() + groups.len() + only_members - added,
             differences: differences.listed,
             unlisted: differences.unlisted,
             warnings,
         };
-        let places =
-            Places(firsts.into_iter().map(|(own, row)| (own, row.place.clone())).collect());
+        let places = firsts.into_iter().map(|(own, row)| (own, row.place.clone())).collect();
         let batch = Batch {
             users: users.into_iter().map(|(name, user)| (name, Some(user))).collect(),
             groups: groups.into_iter().map(|(name, group)| (name, Some(group))).collect(),
             ..Batch::default()
         };
-        Ok(Plan { batch, places, report })
+        Ok(Plan { batch, members, places, report })
     }
 }
 
@@ -118,7 +135,10 @@ impl<'a> Planner<'a> {
             return repeated(first, row, &entry, id);
         }
         self.rows.insert(entry.clone(), row);
-        let updates = self.merge || row.key.is_none() || row.is_summary;
+        let updates = self.merge || row.key.is_none() || row.source == Source::GroupList;
+        if let (Source::GroupShow, Owner::Group(name)) = (row.source, &entry) {
+            self.keep_default_grades(name, &mut patch);
+        }
         match self.id_of(&entry) {
             // The ID only finds the entry, and may be an alias or a SIP identity.
             Some(own) if row.key.is_none() => patch.set("id", json!(own)),
@@ -141,6 +161,20 @@ impl<'a> Planner<'a> {
                 .map(|group| self.groups.extend(group.map(|group| (name.clone(), group)))),
         };
         outcome.map_err(|why| why.to_string())
+    }
+
+    /// A grade that is the default stays so, and goes on following a temporary group's parts.
+    fn keep_default_grades(&self, name: &Name, patch: &mut Patch) {
+        let Some(group) = self.directory.group_settings(name) else { return };
+        let (priority, level) = self.directory.grades(name);
+        for (field, own, shown) in [
+            ("priority", group.priority, priority),
+            ("security_level", group.security_level, level),
+        ] {
+            if own.is_none() && patch.get(field) == Some(&json!(shown)) {
+                patch.set(field, Value::Null);
+            }
+        }
     }
 
     fn id_of(&self, entry: &Owner) -> Option<&'a Id> {
@@ -177,86 +211,10 @@ impl<'a> Planner<'a> {
             }
         }
     }
-
-    /// Adds members to groups, or updates those who are there.
-    fn members(&mut self, rows: impl Iterator<Item = &'a Row>) -> Result<(), String> {
-        let fresh =
-            self.groups.iter().map(|(name, group)| (group.id.clone(), name.clone())).collect();
-        let mut by_group: BTreeMap<Name, Vec<&Row>> = BTreeMap::new();
-        for row in rows {
-            let name = self.group_of(row, &fresh).map_err(|why| format!("{}: {why}", row.place))?;
-            by_group.entry(name).or_default().push(row);
-        }
-        for (name, rows) in by_group {
-            let entry = Owner::Group(name.clone());
-            self.rows.entry(entry.clone()).or_insert(rows[0]);
-            let Some(mut group) = self.groups.get(&name).or(self.directory.group(&name)).cloned()
-            else {
-                continue;
-            };
-            let places: HashMap<Id, usize> =
-                group.members.iter().map(|own| own.user.clone()).zip(0..).collect();
-            let (mut seen, mut differs) = (HashMap::<Id, (&Row, Member)>::new(), false);
-            for row in rows {
-                let blame = |why: Invalid| format!("{}: {why}", row.place);
-                let (id, mut patch) = (self.user_of(row).map_err(blame)?, row.patch.clone());
-                let place = places.get(&id).copied();
-                let before = place.map(|place| &group.members[place]);
-                patch.set("user", json!(before.map_or(&id, |own| &own.user)));
-                let member: Member = patch.apply(before).map_err(blame)?;
-                match seen.entry(id) {
-                    Entry::Vacant(room) => _ = room.insert((row, member.clone())),
-                    Entry::Occupied(first) if first.get().1 == member => continue,
-                    Entry::Occupied(first) => {
-                        let (user, first) = (member.user, &first.get().0.place);
-                        return Err(format!(
-                            "{}: {user} is in this group at {first} already, {OTHERWISE}",
-                            row.place
-                        ));
-                    }
-                }
-                differs |=
-                    self.differences.compare((&entry, Some(&member.user)), before, &member, &patch);
-                match place {
-                    Some(place) => group.members[place] = member,
-                    None => group.members.push(member),
-                }
-            }
-            if differs {
-                self.groups.insert(name, group);
-            }
-        }
-        Ok(())
-    }
-
-    /// A member's group, by ID or by name. `fresh` has the IDs of the file's own groups.
-    fn group_of(&self, row: &Row, fresh: &HashMap<Id, Name>) -> Result<Name, String> {
-        let given = row.key.as_deref().ok_or("missing field `group`")?;
-        let by_id = |id: Id| fresh.get(&id).or(self.directory.group_named_by(&id)).cloned();
-        let exists = |name: &Name| {
-            self.groups.contains_key(name) || self.directory.group_settings(name).is_some()
-        };
-        let found =
-            given.parse().ok().and_then(by_id).or_else(|| given.parse().ok().filter(exists));
-        found.ok_or_else(|| {
-            format!("there is no group `{}`; import the groups first", given.escape_debug())
-        })
-    }
-
-    /// A member's MCPTT ID, which may be given by the user's name.
-    fn user_of(&self, row: &Row) -> Result<Id, Invalid> {
-        let by_name = || {
-            let name = row.patch.get("user").and_then(Value::as_str)?.parse().ok()?;
-            self.users.get(&name).or(self.directory.user(&name)).map(|own| Some(own.id.clone()))
-        };
-        let unknown = |why: Invalid| Invalid::new("user", format!("{}, or a user's name", why.why));
-        let id = row.patch.id("user").or_else(|why| by_name().ok_or_else(|| unknown(why)))?;
-        id.ok_or_else(|| Invalid::new("", "missing field `user`"))
-    }
 }
 
 const NAME_IT: &str = "add a column `name`, and give this row another name there";
-const OTHERWISE: &str = "with other values; remove one of the two";
+pub const OTHERWISE: &str = "with other values; remove one of the two";
 
 /// A second row for an entry is let through only if it says the same.
 fn repeated(first: &Row, row: &Row, entry: &Owner, id: Option<Id>) -> Result<(), String> {

@@ -3,10 +3,10 @@
 use super::columns::field_name;
 use super::layout::{Layout, Role};
 use super::patch::Patch;
-use super::{Kind, Options, Row, cell};
+use super::{Kind, MOST_ROWS, Options, Row, cell};
 
 /// Excel's own limit.
-const MOST_COLUMNS: usize = 16_384;
+pub const MOST_COLUMNS: usize = 16_384;
 
 /// A row that is not blank.
 #[derive(Debug)]
@@ -68,6 +68,9 @@ pub fn read(
     let mut rows = Vec::new();
     for record in records {
         let Record { place, cells } = record?;
+        if rows.len() == MOST_ROWS {
+            return Err(format!("{place}: there are more than {MOST_ROWS} rows; split the file"));
+        }
         // Files that were joined have their headings again.
         let is_heading = |own: &Cell| own.text.as_ref().ok() == headings.get(own.column);
         if cells.len() == first.cells.len() && cells.iter().all(is_heading) {

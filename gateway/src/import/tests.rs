@@ -8,7 +8,8 @@ use zip::CompressionMethod;
 use zip::write::SimpleFileOptions;
 
 use super::columns::Type;
-use super::{Import, Kind, Options, Plan, cell};
+use super::plan::Plan;
+use super::{Import, Kind, Options, cell};
 
 fn plan_with(file: impl AsRef<[u8]>, options: Options) -> Result<Plan, String> {
     Import::read(file.as_ref(), options)?.plan(&Directory::default())
@@ -93,8 +94,9 @@ fn groups_are_known_by_a_column_or_a_sheets_name() {
         ("MCPTT Group ID,priority\nsip:fire@test,2".into(), "/priority", json!(2)),
         (book, "/members/0/priority", json!(3)),
     ] {
-        let Plan { batch, .. } = plan(file).unwrap();
-        let [(_, group)] = &batch.groups[..] else { panic!("{field}: {batch:?}") };
+        let mut draft = Directory::default().draft();
+        plan(file).unwrap().apply(&mut draft).unwrap();
+        let group = draft.copy_group(&"fire".parse().unwrap());
         assert_eq!(json!(group).pointer(field), Some(&value));
     }
 }
@@ -157,6 +159,14 @@ fn a_refusal_names_the_row_and_the_cause() {
         let why = plan(file).unwrap_err();
         assert!(why.starts_with(complaint), "{complaint}: {why}");
     }
+}
+
+#[test]
+fn a_small_file_may_not_fill_the_memory() {
+    let why = plan(format!("[{}0]", "0,".repeat(super::MOST_ROWS))).unwrap_err();
+    assert!(why.starts_with("split the file"), "{why}");
+    let why = plan(format!("id\nsip:a@test{}", ",x".repeat(20_000))).unwrap_err();
+    assert_eq!(why, "line 2: column 2 has no heading");
 }
 
 #[test]

@@ -5,10 +5,12 @@ use std::io::{self, Cursor, Read};
 use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx, XlsxError};
 
 use super::sheet::{self, Cell, Record};
-use super::{Kind, LARGEST_FILE, Options, Row, cell};
+use super::{Kind, Options, Row, cell};
 
 /// A small file can unpack to any size.
 const LARGEST_UNPACKED: u64 = 256 << 20;
+/// In all its cells together, in bytes.
+const MOST_TEXT: usize = 16 << 20;
 
 /// Whether the bytes are a workbook of any sort: a zip archive, or a compound file.
 pub fn is_one(bytes: &[u8]) -> bool {
@@ -44,7 +46,7 @@ pub fn read(
     if sheets.is_empty() {
         return Err(other());
     }
-    let (mut rows, mut room, mut first_complaint) = (Vec::new(), LARGEST_FILE, None);
+    let (mut rows, mut room, mut first_complaint) = (Vec::new(), MOST_TEXT, None);
     for own in sheets.iter().filter(|own| own.typ == SheetType::WorkSheet) {
         if own.visible != SheetVisible::Visible {
             warnings.push(format!("the sheet `{}` is hidden, and is not read", own.name));
@@ -53,8 +55,8 @@ pub fn read(
         let records = records(&mut book, &own.name, &mut room).map_err(|why| damaged(&why))?;
         if room == 0 {
             return Err(format!(
-                "the cells hold more than {} MiB; split the file",
-                LARGEST_FILE >> 20
+                "the cells hold more than {} MiB; save it as CSV",
+                MOST_TEXT >> 20
             ));
         }
         let above =

@@ -2,14 +2,14 @@
 
 use std::collections::{HashMap, HashSet};
 
-use floorcast_core::directory::{Directory, Owner};
+use floorcast_core::directory::{Directory, Group, Owner};
 use floorcast_core::value::Name;
 use floorcast_dataplane::now;
 use tracing::warn;
 
 use crate::config::Declared;
+use crate::import::Differences;
 use crate::import::patch::Patch;
-use crate::import::{Differences, edit};
 use crate::node::Node;
 
 /// `before` is what the file had when it was last read; at a start, nothing.
@@ -23,9 +23,7 @@ pub fn of(node: &mut Node, before: &Declared, file: &Declared) -> Vec<String> {
 
 /// Of the users and groups.
 pub fn of_directory(directory: &Directory, before: &Declared, file: &Declared) -> Vec<String> {
-    let users = before.users.iter().map(|(name, _)| Owner::User(name.clone()));
-    let groups = before.groups.iter().map(|(name, _)| Owner::Group(name.clone()));
-    let was_declared: HashSet<Owner> = users.chain(groups).collect();
+    let was_declared: HashSet<Owner> = before.entries().collect();
     // The directory takes the mark off an entry when the API changes it.
     let untouched: HashSet<Owner> = directory.declared().collect();
     let is_touched = |entry: &Owner, exists| {
@@ -43,11 +41,11 @@ pub fn of_directory(directory: &Directory, before: &Declared, file: &Declared) -
         }
     }
     for (name, group) in &file.groups {
-        let (entry, present) = (Owner::Group(name.clone()), directory.group(name));
+        let (entry, present) = (Owner::Group(name.clone()), directory.group_settings(name));
         if is_touched(&entry, present.is_some()) {
-            let settings = present.map(edit::settings);
-            differences.compare((&entry, None), settings.as_ref(), &edit::settings(group), &none);
-            if let Some(present) = present {
+            let settings = Group { members: Vec::new(), ..group.clone() };
+            differences.compare((&entry, None), present, &settings, &none);
+            if let Some(present) = directory.copy_group(name) {
                 let members = group.members.iter().map(|own| (own, &none));
                 differences.compare_members(&entry, &present.members, members);
             }

@@ -71,7 +71,9 @@ impl Membership {
         let user = if options.user.contains(':') {
             options.user.clone()
         } else {
-            format!("sip:{}@floorcast.invalid", escape(&options.user))
+            let name = escape(&options.user);
+            let known = api.send("GET", &format!("/v1/users/{name}"), "")?.body;
+            known["id"].as_str().map_or(format!("sip:{name}@floorcast.invalid"), str::to_owned)
         };
         let path = format!("{call}/legs/{}", escape(&options.user));
         let leg = api.put(
