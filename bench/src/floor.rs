@@ -84,9 +84,13 @@ fn measure(stage: &Stage) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn prober(stage: &Stage, call: &str, others: std::ops::Range<u16>) -> anyhow::Result<Member> {
+pub fn prober(stage: &Stage, call: &str, others: std::ops::Range<u16>) -> anyhow::Result<Member> {
     stage.call(call, json!({"max_floor_rate": 1_000_000}), others)?;
-    let member = stage.member(call, "prober", json!({}))?;
+    timed(stage.member(call, "prober", json!({}))?)
+}
+
+/// Has the kernel note when each of a member's floor messages arrives.
+pub fn timed(member: Member) -> anyhow::Result<Member> {
     setsockopt(&member.floor, sockopt::ReceiveTimestampns, &true)?;
     Ok(member)
 }
@@ -102,16 +106,18 @@ fn active_call(stage: &Stage, index: u16) -> anyhow::Result<Member> {
 
 /// One round of access times, in microseconds.
 fn sample(prober: &Member) -> anyhow::Result<Vec<f64>> {
-    let once = |_| {
-        std::thread::sleep(REST);
-        let pressed = UNIX_EPOCH.elapsed()?;
-        prober.press()?;
-        let granted = arrival_of_grant(prober)?;
-        prober.release()?;
-        prober.expect(Kind::Idle)?;
-        Ok(granted.saturating_sub(pressed).as_secs_f64() * 1e6)
-    };
-    (0..SAMPLES_A_ROUND).map(once).collect()
+    (0..SAMPLES_A_ROUND).map(|_| access_time(prober)).collect()
+}
+
+/// Rests, and then takes the floor and gives it up. Returns the microseconds until the grant.
+pub fn access_time(prober: &Member) -> anyhow::Result<f64> {
+    std::thread::sleep(REST);
+    let pressed = UNIX_EPOCH.elapsed()?;
+    prober.press()?;
+    let granted = arrival_of_grant(prober)?;
+    prober.release()?;
+    prober.expect(Kind::Idle)?;
+    Ok(granted.saturating_sub(pressed).as_secs_f64() * 1e6)
 }
 
 fn arrival_of_grant(prober: &Member) -> anyhow::Result<Duration> {

@@ -5,12 +5,14 @@ mod case;
 mod chart;
 mod compare;
 mod cpu;
+mod directory;
 mod floor;
 mod load;
 mod marking;
 #[cfg(feature = "dpdk")]
 mod memif;
 mod mix;
+mod probe;
 mod relay;
 mod remote;
 mod results;
@@ -59,6 +61,8 @@ struct Cli {
 enum Other {
     /// The time from Floor Request to Floor Granted: by group size, under load and under a flood.
     Floor,
+    /// The same while a large directory is changed and read, and a large call is made and ended.
+    Directory(directory::Options),
     /// Set-up time and memory at the default capacity and at ten times that, and the rate of churn.
     Capacity,
     /// The delay that mixing adds, and how many mixes a core carries.
@@ -84,6 +88,7 @@ fn main() -> anyhow::Result<()> {
     match &cli.other {
         None => side_by_side(&cli),
         Some(Other::Floor) => floor::run(),
+        Some(Other::Directory(options)) => directory::run(options),
         Some(Other::Capacity) => capacity::run(),
         Some(Other::Mix) => mix::run(),
         Some(Other::Restart) => survival::restart(),

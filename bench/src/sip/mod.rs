@@ -2,6 +2,7 @@
 
 mod churn;
 mod joins;
+pub mod large;
 mod prearranged;
 
 use std::net::{SocketAddr, UdpSocket};
@@ -37,6 +38,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
 struct Site {
     gateway: Gateway,
     core: Phone,
+    network: Network,
     /// Floor messages end in these, unread.
     _ports: [UdpSocket; 2],
     _state: TempDir,
@@ -44,16 +46,26 @@ struct Site {
 
 impl Site {
     fn new(is_stored: bool, users: u16, groups: Vec<Value>) -> anyhow::Result<Self> {
+        Self::with("", is_stored, users, groups)
+    }
+
+    fn with(
+        more_flags: &str,
+        is_stored: bool,
+        users: u16,
+        groups: Vec<Value>,
+    ) -> anyhow::Result<Self> {
         let (network, server) = (Network::new()?, SocketAddr::new(Network::GATEWAY, 5060));
         let wire = Wire::udp(&network.clients, Network::CLIENT, server)?;
         // The usual temporary folder may be in memory, where a commit costs nothing.
         let state = tempfile::tempdir_in(std::env::current_exe()?.with_file_name(""))?;
         let flags = format!(
             "--dataplane xdp --media-address 198.18.0.1 --sip-listen {server} --sip-max-rate 100000 \
-             --sip-trust 198.18.0.2 --sip-core sip:{}",
+             --sip-trust 198.18.0.2 --sip-core sip:{} {more_flags}",
             wire.local.address
         );
-        let mut flags: Vec<&std::ffi::OsStr> = flags.split(' ').map(AsRef::as_ref).collect();
+        let mut flags: Vec<&std::ffi::OsStr> =
+            flags.split_whitespace().map(AsRef::as_ref).collect();
         if is_stored {
             flags.extend(["--state-dir".as_ref(), state.path().as_os_str()]);
         }
@@ -62,7 +74,7 @@ impl Site {
         gateway.send("POST", "/v1/import", json!({"users": users, "groups": groups}))?.ok()?;
         let bind = |port| network.clients.bind(("0.0.0.0", port));
         let ports = [bind(VOICE_PORT)?, bind(FLOOR_PORT)?];
-        Ok(Self { gateway, core: Phone::new(wire, "")?, _ports: ports, _state: state })
+        Ok(Self { gateway, core: Phone::new(wire, "")?, network, _ports: ports, _state: state })
     }
 
     fn phone_of(&mut self, index: u16) -> &mut Phone {
