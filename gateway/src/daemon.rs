@@ -75,6 +75,7 @@ impl Daemon {
         // First, so that a signal during start-up still leads to a clean stop.
         let stop_signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
         let hang_up = signal(SignalKind::hangup())?;
+        crate::heap::start_trimming()?;
         let config = Arc::new(Config::load(arguments.clone())?);
         let metrics = telemetry::start(config.log)?;
         let lock = config.state_dir.as_deref().map(state::lock).transpose()?;
@@ -84,8 +85,6 @@ impl Daemon {
         // Each set of ports takes five descriptors.
         _ = getrlimit(Resource::RLIMIT_NOFILE)
             .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
-        #[cfg(target_env = "gnu")]
-        crate::heap::start_trimming()?;
         let latest = watch::Sender::new(config.clone());
         let daemon = Self {
             reloader: Reloader { arguments, first: config.clone(), latest },

@@ -12,7 +12,6 @@ mod declared;
 mod decode;
 mod editing;
 mod engine;
-#[cfg(target_env = "gnu")]
 mod heap;
 mod import;
 mod mbms;

@@ -10,7 +10,7 @@ const ROUNDS: u16 = 3;
 const CALLS: u16 = 10_000;
 /// Each is a group of two.
 const AT_ONCE: u16 = 100;
-/// A transaction is kept for 32 s, to answer repeats, and the heap is trimmed every 10 s.
+/// A transaction is kept for 32 s, to answer repeats, and the heap is trimmed every second.
 const SETTLING: Duration = Duration::from_secs(45);
 
 pub fn run() -> anyhow::Result<()> {
