@@ -84,6 +84,9 @@ impl Machine {
         });
         let mut machine = Self { namespace, dir, qemu, keyboard, screen, monitor: None };
         machine.output().context("the guest did not boot")?;
+        // QEMU's first thread drains the NICs' rings, and a real NIC does not wait for a CPU. If it
+        // waited behind the guest's for 200 ms, the gateway would give up on a full ring.
+        machine.namespace.run(&format!("renice --priority -20 --pid {}", machine.qemu.id()))?;
         machine.monitor = Some(UnixStream::connect(monitor)?);
         machine.run(&naming)?;
         machine.run(&format!("ip address add {ADMIN}/24 dev admin && ip link set admin up"))?;
