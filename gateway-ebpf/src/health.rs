@@ -21,13 +21,13 @@ pub fn is_left_to_tc(link: u32) -> bool {
 }
 
 #[inline(always)]
-pub fn note_voice(hook: Hook, index: u32) {
+pub fn note_voice(hook: Hook, index: u32, now: u64) {
     let Some(Link { health, .. }) = LINKS.get(index) else { return };
     let is_news = match hook {
-        Hook::Xdp => health.missed_by_xdp.clear(),
-        Hook::Tc => !is_left_to_tc(index) && health.missed_by_xdp.add(),
+        Hook::Xdp => health.missed_by_xdp.clear(now),
+        Hook::Tc => !is_left_to_tc(index) && health.missed_by_xdp.add(now),
     };
-    if health.missed_by_kernel.clear() | is_news {
+    if health.missed_by_kernel.clear(now) | is_news {
         maps::wake_daemon();
     }
 }

@@ -108,7 +108,7 @@ fn admit(packet: &impl Packet, datagram: &Datagram, role: u32) -> Result<Outcome
     };
     count(packet.hook(), verdict.counter, 1);
     if verdict.action == Action::Forward {
-        health::note_voice(packet.hook(), link_of(datagram));
+        health::note_voice(packet.hook(), link_of(datagram), scratch.whole.job.envelope.at);
     }
     Ok(outcome)
 }

@@ -21,7 +21,7 @@ fn main() {
         .header("src/shim.h")
         .clang_args(&flags)
         .allowlist_function(
-            "shim_.*|rte_eal_init|rte_strerror|rte_eth_dev_(count_avail|stop|close)",
+            "shim_.*|rte_eal_init|rte_strerror|rte_eth_dev_(count_avail|stop|close)|rte_eth_(promiscuous|allmulticast)_get",
         )
         .opaque_type("rte_.*")
         .layout_tests(false)

@@ -3,6 +3,7 @@
 use anyhow::{Context, Result};
 use floorcast_rig::{Member, Network, Tap, eventually, rtp};
 use floorcast_wire::floor::Kind;
+use serde_json::json;
 
 use crate::bed::{Bed, Plane, add_second_link, burst, frame, relay, silent};
 use crate::monitoring::shows;
@@ -16,6 +17,7 @@ tests! {
     }
     on KERNEL_PLANES {
         voice_that_arrives_by_the_sockets_is_reported,
+        a_talker_on_the_gateways_own_host_raises_no_alarm,
         the_sockets_take_over_from_a_deleted_pump,
     }
 }
@@ -113,11 +115,31 @@ fn voice_that_arrives_by_the_sockets_is_reported(plane: Plane) -> Outcome {
     recovers(&bed, plane, &talker, &listeners)
 }
 
+fn a_talker_on_the_gateways_own_host_raises_no_alarm(plane: Plane) -> Outcome {
+    let bed = Bed::on(Network::new()?, plane, "--allow-destination 198.18.0.0/15")?;
+    let talker = Member::join(
+        &bed.gateway,
+        &bed.network.gateway,
+        Network::GATEWAY,
+        "c",
+        "local",
+        json!({}),
+    )?;
+    let listeners = bed.crowd(2)?;
+    talker.take_floor()?;
+    for packet in burst(1, 0..12).chunks(1) {
+        relay(&talker, &listeners, packet)?;
+    }
+    assert_eq!(bed.gateway.get("/v1/status")?["degraded"], false);
+    Ok(())
+}
+
 fn the_sockets_take_over_from_a_deleted_pump(plane: Plane) -> Outcome {
     let bed = Bed::new(plane)?;
     let (talker, listeners) = talker_and_crowd(&bed, 2)?;
     bed.network.gateway.run("ip link del floorcast0a")?;
     assert!(falls_back(&bed, "socket")?.contains("floorcast0a was deleted"));
+    assert_eq!(bed.gateway.get(&talker.path)?["path"], "socket");
     relay(&talker, &listeners, &burst(1, 0..10))?;
     talker.release()?;
     listeners.iter().try_for_each(|listener| listener.expect(Kind::Idle).map(drop))

@@ -15,19 +15,79 @@ use crate::kernel::needs;
 use crate::net::interface::Interface;
 use crate::{Kind, Unavailable};
 
-/// A slower plane is named for at least this long, so that one that comes and goes cannot fill the log.
+/// Only a graver failure is reported sooner, so that one that comes and goes cannot fill the log.
 const HOLD: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub struct Watch {
     /// The plane that was started, and why.
     chosen: (Kind, String),
-    /// The one that does its work while it fails, and why.
-    fallback: Option<(Kind, String)>,
+    /// What is wrong with it, and the same in words.
+    failure: Option<(Failure, String)>,
     fallbacks: u64,
     held_until: Time,
-    /// A faster plane works again, and will be named when the hold is over.
+    /// There is a change to report when the hold is over.
     is_holding: bool,
+    /// Linux may take a second to announce the carrier of a stand-in that DPDK has just opened.
+    carrier_known_at: Option<Time>,
+}
+
+/// The numbers are those of links.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Failure {
+    /// The kernel programs have stopped for good.
+    Stopped,
+    /// DPDK's port is down, and no other plane can use it.
+    PortDown(usize),
+    /// Voice arrives by the sockets.
+    Bypassed(usize),
+    /// XDP cannot send. The carrier is here because the reason changes with it.
+    Refused { link: usize, cause: Cause, has_carrier: bool },
+    /// Voice arrives by TC.
+    XdpBypassed(usize),
+}
+
+impl Failure {
+    /// The gravest that the records show.
+    fn find(chosen: Kind, links: &[Interface], records: &[Link]) -> Option<Self> {
+        let served = || links.iter().zip(records).enumerate().filter(|(_, own)| own.0.is_ethernet);
+        let of_any = served().find_map(|(link, (interface, Link { health, .. }))| {
+            if chosen == Kind::Dpdk && !interface.has_carrier {
+                return Some(Self::PortDown(link));
+            }
+            health.missed_by_kernel.are_too_many().then_some(Self::Bypassed(link))
+        });
+        let mut with_xdp = served().filter(|_| chosen == Kind::Xdp);
+        of_any.or_else(|| {
+            with_xdp.find_map(|(link, (&Interface { has_carrier, .. }, Link { health, .. }))| {
+                if health.failed_at.get() != 0 {
+                    return Some(Self::Refused {
+                        link,
+                        cause: Cause(health.cause.get()),
+                        has_carrier,
+                    });
+                }
+                health.missed_by_xdp.are_too_many().then_some(Self::XdpBypassed(link))
+            })
+        })
+    }
+
+    /// The plane that is left.
+    fn kind(self) -> Kind {
+        match self {
+            Self::Stopped | Self::Bypassed(_) => Kind::Socket,
+            Self::Refused { .. } | Self::XdpBypassed(_) => Kind::Tc,
+            Self::PortDown(_) => Kind::Dpdk,
+        }
+    }
+
+    fn rank(self) -> u8 {
+        match self {
+            Self::Refused { .. } | Self::XdpBypassed(_) => 0,
+            Self::Stopped | Self::Bypassed(_) => 1,
+            Self::PortDown(_) => 2,
+        }
+    }
 }
 
 impl Watch {
@@ -40,8 +100,15 @@ impl Watch {
                 link.name
             );
         }
-        let (fallback, fallbacks, held_until, is_holding) = Default::default();
-        Self { chosen: (kind, reason), fallback, fallbacks, held_until, is_holding }
+        let (failure, fallbacks, held_until, is_holding) = Default::default();
+        Self {
+            chosen: (kind, reason),
+            failure,
+            fallbacks,
+            held_until,
+            is_holding,
+            carrier_known_at: None,
+        }
     }
 
     pub fn chosen(&self) -> Kind {
@@ -49,11 +116,15 @@ impl Watch {
     }
 
     pub fn kind(&self) -> Kind {
-        self.fallback.as_ref().unwrap_or(&self.chosen).0
+        self.failure.as_ref().map_or(self.chosen.0, |(failure, _)| failure.kind())
+    }
+
+    pub fn is_degraded(&self) -> bool {
+        self.failure.is_some()
     }
 
     pub fn reason(&self) -> &str {
-        &self.fallback.as_ref().unwrap_or(&self.chosen).1
+        self.failure.as_ref().map_or(&self.chosen.1, |(_, reason)| reason)
     }
 
     pub fn fallbacks(&self) -> u64 {
@@ -73,71 +144,65 @@ impl Watch {
         now: Time,
     ) {
         let chosen = self.chosen();
-        if !matches!(chosen, Kind::Xdp | Kind::Tc) {
+        if chosen == Kind::Socket {
             return;
         }
-        let served = || links.iter().zip(records).filter(|(link, _)| link.is_ethernet);
-        let unheard = served().find(|(_, record)| record.health.missed_by_kernel.are_too_many());
-        let is_failing = |Link { health, .. }: &Link| {
-            health.failed_at.get() != 0 || health.missed_by_xdp.are_too_many()
-        };
-        let failing = served().find(|(_, record)| chosen == Kind::Xdp && is_failing(record));
-        let kind = match failing {
-            _ if loss.is_some() || unheard.is_some() => Kind::Socket,
-            Some(_) => Kind::Tc,
-            None => chosen,
-        };
-        let is_faster = rank(kind) < rank(self.kind());
-        self.is_holding = is_faster && now < self.held_until;
-        if kind == self.kind() || self.is_holding {
+        let failure =
+            loss.map(|_| Failure::Stopped).or_else(|| Failure::find(chosen, links, records));
+        let carrier_known_at = *self.carrier_known_at.get_or_insert(now + HOLD);
+        if matches!(failure, Some(Failure::PortDown(_))) && now < carrier_known_at {
+            (self.held_until, self.is_holding) = (carrier_known_at, true);
             return;
         }
+        let before = self.failure.as_ref().map(|&(failure, _)| failure);
+        let is_graver = failure.map(Failure::rank) > before.map(Failure::rank);
+        self.is_holding = failure != before && !is_graver && now < self.held_until;
+        if failure == before || self.is_holding {
+            return;
+        }
+        let Some(failure) = failure else {
+            self.failure = None;
+            return info!("data plane {chosen}: it works again");
+        };
 
-        let why = match (loss, unheard, failing) {
-            (Some(why), ..) => why.clone(),
-            (_, Some((link, _)), _) => Unavailable(format!(
+        let why = match failure {
+            Failure::Stopped => loss.map(ToString::to_string).unwrap_or_default(),
+            Failure::PortDown(link) => {
+                format!("the port behind {} has no link, or is out of service", links[link].name)
+            }
+            Failure::Bypassed(link) => format!(
                 "voice for {} arrives by the sockets; it comes in by another interface, in \
                  fragments, or past a program that was removed",
-                link.name
-            )),
-            (.., Some((link, record))) => {
-                why_xdp_cannot_send(&record.health, link).unwrap_or_else(|| needs::passed_by(link))
+                links[link].name
+            ),
+            Failure::Refused { link, cause, .. } => {
+                explain(cause, records[link].health.cpu.get(), &links[link]).0
             }
-            (None, None, None) => {
-                self.fallback = None;
-                return info!("data plane {kind}: it works again");
-            }
+            Failure::XdpBypassed(link) => needs::passed_by(&links[link]).0,
         };
         let reason = format!("{chosen} is failing: {why}");
-        warn!("data plane {kind}: {reason}");
-        self.fallback = Some((kind, reason));
-        self.fallbacks += u64::from(!is_faster);
+        warn!("data plane {}: {reason}", failure.kind());
+        self.failure = Some((failure, reason));
+        self.fallbacks += u64::from(is_graver);
         self.held_until = now + HOLD;
-    }
-}
-
-/// The order in which planes fall back.
-fn rank(kind: Kind) -> u8 {
-    match kind {
-        Kind::Xdp | Kind::Dpdk => 0,
-        Kind::Tc => 1,
-        Kind::Socket => 2,
     }
 }
 
 /// What XDP's latest failure to send on `device` was, unless it has sent since.
 pub fn why_xdp_cannot_send(health: &Health, device: &Interface) -> Option<Unavailable> {
-    if health.failed_at.get() == 0 {
-        return None;
-    }
-    let (name, cpu, cause) = (&device.name, health.cpu.get(), Cause(health.cause.get()));
+    let (cause, cpu) = (Cause(health.cause.get()), health.cpu.get());
+    (health.failed_at.get() != 0).then(|| explain(cause, cpu, device))
+}
+
+fn explain(cause: Cause, cpu: u32, device: &Interface) -> Unavailable {
+    let name = &device.name;
     let error = Errno::from_raw(cause.0 as i32);
-    Some(Unavailable(match cause {
+    Unavailable(match cause {
         Cause::UNANSWERED => {
             "the xdp_devmap_xmit tracepoint does not report what the driver takes".into()
         }
         Cause::STUCK => format!("the XDP ring of {name} for CPU {cpu} takes nothing"),
-        _ if device.is_veth && error == Errno::ENXIO => return Some(needs::deaf_peer(device)),
+        _ if device.is_veth && error == Errno::ENXIO => return needs::deaf_peer(device),
         _ if !device.has_carrier => format!("{name} has no carrier"),
         // From Linux 6.3 the kernel skips a device that has said that it cannot transmit.
         Cause::NOT_COPIED if device.is_veth => {
@@ -151,12 +216,12 @@ pub fn why_xdp_cannot_send(health: &Health, device: &Interface) -> Option<Unavai
              CPU with `ethtool -L`, or keep the daemon and its interrupts on lower CPUs"
         ),
         _ => format!("the driver of {name} refuses XDP's frames on CPU {cpu} ({error})"),
-    }))
+    })
 }
 
 #[cfg(test)]
 mod tests {
-    use floorcast_plan::health::MOST_MISSED;
+    use floorcast_plan::health::{MOST_MISSED, QUIET};
 
     use super::*;
 
@@ -189,16 +254,52 @@ mod tests {
         for (misses, kind) in
             [(&health.missed_by_xdp, Kind::Tc), (&health.missed_by_kernel, Kind::Socket)]
         {
-            assert_eq!((0..2 * MOST_MISSED).filter(|_| misses.add()).count(), 1);
+            assert_eq!((0..2 * MOST_MISSED).filter(|_| misses.add(0)).count(), 1);
             watch.review(&eth0(), &records, None, start);
             assert_eq!(watch.kind(), kind);
         }
-        assert!(health.missed_by_xdp.clear() && health.missed_by_kernel.clear());
+        assert!(!health.missed_by_xdp.clear(QUIET));
+        assert!(health.missed_by_xdp.clear(QUIET + 1) && health.missed_by_kernel.clear(QUIET + 1));
         watch.review(&eth0(), &records, None, start);
         assert_eq!((watch.kind(), watch.next_deadline()), (Kind::Socket, Some(start + HOLD)));
         watch.review(&eth0(), &records, None, start + HOLD);
         assert_eq!((watch.kind(), watch.reason(), watch.fallbacks()), (Kind::Xdp, "why", 2));
         assert_eq!(watch.next_deadline(), None);
+    }
+
+    #[test]
+    fn one_talker_on_the_fast_path_does_not_hide_another_that_passes_it_by() {
+        let (mut watch, records) = (Watch::new(Kind::Tc, "".into(), &[]), [Link::default()]);
+        for at in (0..100).map(|packet| 1_000_000_000 + packet * 20_000_000) {
+            records[0].health.missed_by_kernel.add(at);
+            records[0].health.missed_by_kernel.clear(at + 10_000_000);
+        }
+        watch.review(&eth0(), &records, None, Time(1));
+        assert_eq!(watch.kind(), Kind::Socket);
+    }
+
+    #[test]
+    fn the_reason_follows_the_cause_while_the_plane_stays() {
+        let (mut watch, records) = (Watch::new(Kind::Xdp, "".into(), &[]), [Link::default()]);
+        records[0].health.fail(Cause(libc::ENXIO as u32), 0, 1);
+        watch.review(&eth0(), &records, None, Time(1));
+        let unplugged = eth0().map(|link| Interface { has_carrier: false, ..link });
+        watch.review(&unplugged, &records, None, Time(2));
+        assert_eq!(watch.next_deadline(), Some(Time(1) + HOLD));
+        watch.review(&unplugged, &records, None, Time(1) + HOLD);
+        assert_eq!((watch.reason(), watch.fallbacks()), ("xdp is failing: eth0 has no carrier", 1));
+    }
+
+    #[test]
+    fn a_dpdk_port_that_is_down_raises_the_alarm() {
+        let (mut watch, records) = (Watch::new(Kind::Dpdk, "".into(), &[]), [Link::default()]);
+        let down = eth0().map(|link| Interface { has_carrier: false, ..link });
+        watch.review(&down, &records, None, Time(1));
+        assert_eq!((watch.is_degraded(), watch.next_deadline()), (false, Some(Time(1) + HOLD)));
+        watch.review(&down, &records, None, Time(1) + HOLD);
+        assert!(watch.is_degraded() && watch.reason().contains("behind eth0 has no link"));
+        watch.review(&eth0(), &records, None, Time(1) + HOLD + HOLD);
+        assert!(!watch.is_degraded());
     }
 
     #[test]

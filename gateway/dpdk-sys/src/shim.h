@@ -11,6 +11,8 @@ struct rte_mempool;
 int rte_eth_dev_stop(uint16_t port);
 int rte_eth_dev_close(uint16_t port);
 uint16_t rte_eth_dev_count_avail(void);
+int rte_eth_promiscuous_get(uint16_t port);
+int rte_eth_allmulticast_get(uint16_t port);
 
 /** This thread's latest DPDK error. */
 int shim_errno(void);

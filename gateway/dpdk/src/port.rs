@@ -89,6 +89,15 @@ impl Port {
         unsafe { sys::shim_mac(self.id, mac.as_mut_ptr()) }.then_some(mac)
     }
 
+    /// Whether it is a real port that drops multicast, and with that IPv6's neighbour solicitations.
+    pub fn filters_multicast(&self) -> bool {
+        // SAFETY: these read flags of a started port, and ask the driver nothing.
+        let modes = unsafe {
+            [sys::rte_eth_promiscuous_get(self.id), sys::rte_eth_allmulticast_get(self.id)]
+        };
+        self.mac().is_some() && !modes.contains(&1)
+    }
+
     /// Resets it and starts it again if its driver has asked for that, as a virtual function's does
     /// after a reset of the physical one. `None` if nothing was tried. Call it again after a failure.
     pub fn recover(&self) -> Option<io::Result<()>> {

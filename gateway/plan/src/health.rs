@@ -5,8 +5,10 @@
 
 use crate::{Long, MILLISECOND, Word, is_worth_retrying};
 
-/// So many voice packets in a row must pass a path by before it is said not to receive.
-pub const MOST_MISSED: u32 = 10;
+/// So many voice packets must pass a path by before it is said not to receive.
+pub const MOST_MISSED: u64 = 10;
+/// Longer than the gaps in a burst, so that one talker's packets cannot hide that another's are missed.
+pub const QUIET: u64 = 250 * MILLISECOND;
 /// The longest that a CPU leaves its copies to TC before it tries XDP again.
 pub const LONGEST_PAUSE: u64 = 1000 * MILLISECOND;
 /// A failure is forgotten after this long if its CPU has sent nothing since, and another has.
@@ -79,36 +81,45 @@ impl Health {
     }
 }
 
-/// How many packets in a row have passed a path by. CPUs may race on it, and lose a count.
+/// How many packets have passed a path by since it last had the voice to itself. CPUs may race on
+/// it, and lose a count.
 #[derive(Debug, Default)]
-#[repr(transparent)]
-pub struct Misses(Word);
+#[repr(C)]
+pub struct Misses {
+    count: Long,
+    latest: Long,
+}
 
 impl Misses {
     /// Whether the path does not receive.
     #[inline(always)]
     pub fn are_too_many(&self) -> bool {
-        self.0.get() >= MOST_MISSED
+        self.count.get() >= MOST_MISSED
     }
 
     /// Counts one, and returns whether that made them too many.
     #[inline(always)]
-    pub fn add(&self) -> bool {
-        let count = self.0.get();
+    pub fn add(&self, now: u64) -> bool {
+        // Every CPU reads this line of the cache, so it is written seldom.
+        if now > self.latest.get() + QUIET / 16 {
+            self.latest.set(now);
+        }
+        let count = self.count.get();
         if count < MOST_MISSED {
-            self.0.set(count + 1);
+            self.count.set(count + 1);
         }
         count == MOST_MISSED - 1
     }
 
-    /// Notes that the path has received, and returns whether they had been too many.
+    /// Notes that the path has received, and returns whether that ends their being too many.
     #[inline(always)]
-    pub fn clear(&self) -> bool {
-        let count = self.0.get();
-        if count != 0 {
-            self.0.set(0);
+    pub fn clear(&self, now: u64) -> bool {
+        let count = self.count.get();
+        let is_over = count != 0 && now > self.latest.get() + QUIET;
+        if is_over {
+            self.count.set(0);
         }
-        count >= MOST_MISSED
+        is_over && count >= MOST_MISSED
     }
 }
 

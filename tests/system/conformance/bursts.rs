@@ -291,8 +291,10 @@ fn a_jammed_lane_spills_and_does_not_hold_up_a_grant(plane: Plane) -> Outcome {
     let network = Network::new()?;
     add_second_link(&network)?;
     let bed = Bed::on(network, plane, "--media-address 198.18.0.1 --media-address 192.0.2.1")?;
-    let (talker, _listeners) =
-        (bed.join_at("192.0.2.2".parse()?, "c", "talker", json!({}))?, audience(&bed, "c", 50)?);
+    let (talker, _listeners) = (
+        bed.join_at("192.0.2.2".parse()?, "c", "talker", json!({"ssrc": 1}))?,
+        audience(&bed, "c", 50)?,
+    );
     talker.expect(Kind::Idle)?;
     talker.take_floor()?;
     bed.network.gateway.run("tc qdisc add dev gw0 root tbf rate 1mbit burst 2000 limit 2000")?;

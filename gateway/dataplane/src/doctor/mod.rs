@@ -170,12 +170,31 @@ impl Examination {
         if let Err(why) = bonds::spread_xdp(std::slice::from_ref(link)) {
             self.note(Grade::Advice, &format!("{name} bond"), why.to_string());
         }
+        if device.hashes_macs {
+            let text = format!(
+                "all listeners behind one router would share a slave; run \
+                 `ip link set {} type bond xmit_hash_policy layer3+4`",
+                device.name
+            );
+            self.note(Grade::Advice, &format!("{name} bond"), text);
+        }
+        if device.is_bond {
+            for slave in Interface::slaves(netlink, device.index).unwrap_or_default() {
+                self.nic(&format!("{name} {}", slave.name), link, &device, &slave);
+            }
+        } else {
+            self.nic(name, link, &device, &device);
+        }
+    }
+
+    /// `device` carries the frames of `link`, and is either `nic` or its bond.
+    fn nic(&mut self, name: &str, link: &Interface, device: &Interface, nic: &Interface) {
         let rings = format!("{name} rings");
-        match driver::transmit_ring(&device) {
+        match driver::transmit_ring(nic) {
             Some((size, most)) if size < most.min(LEAST_RING) => {
                 let text = format!(
                     "the transmit ring has {size} slots, so bursts must be retried; run `ethtool -G {} tx {most}`",
-                    device.name
+                    nic.name
                 );
                 self.note(Grade::Advice, &rings, text);
             }
@@ -184,14 +203,14 @@ impl Examination {
             }
             None => self.note(Grade::Fine, &rings, "the driver has no ring size to set"),
         }
-        let driver = driver::name(&device).unwrap_or_default();
-        let xdp = match driver::xdp_features(device.index) {
+        let driver = driver::name(nic).unwrap_or_default();
+        let xdp = match driver::xdp_features(nic.index) {
             Some(features) if !features.redirects => Xdp::Absent,
             Some(features) if features.is_multi_buffer => Xdp::MultiBuffer,
             _ => Xdp::OneBuffer(&driver),
         };
         // XDP's limit is on the device below a VLAN, and IPv6's on the link itself.
-        let judged = if link.mtu < 1280 { link } else { &device };
+        let judged = if link.mtu < 1280 { link } else { device };
         let (grade, text) = mtu::advise(&judged.name, judged.mtu, xdp);
         self.note(grade, &format!("{name} MTU"), text);
     }

@@ -7,8 +7,8 @@ use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use floorcast_dpdk::{Burst, Monitor, Pool};
-use floorcast_plan::job::MAX_PAYLOAD;
-use floorcast_plan::tables::{Call, Destination, Leg, Port, Row, Source, Tables};
+use floorcast_plan::job::{Envelope, MAX_PAYLOAD};
+use floorcast_plan::tables::{Call, Channel, Destination, Leg, Port, Row, Source, Tables};
 use floorcast_plan::{Counter, checksum, parse};
 
 use super::copier::{Copier, Outlet};
@@ -65,6 +65,11 @@ impl Poller {
             floorcast_dpdk::start_in_order(&settings.eal, &mtus, &order, may_chain)?;
         for (port, stand_in) in ports.iter().zip(&stand_ins) {
             port.mac().map_or(Ok(()), |mac| stand_in.set_mac(mac))?;
+            if port.filters_multicast() {
+                tracing::warn!(
+                    "a DPDK port refuses all-multicast mode, so its IPv6 neighbours need a static entry for it"
+                );
+            }
         }
         let outlets = ports
             .into_iter()
@@ -164,9 +169,15 @@ impl Poller {
             return Some(Counter::BadChecksum);
         }
         let tell = |letter| self.news.send(letter);
-        Some(admit(&self.plan, role, datagram.source, payload, tell, |envelope, payload| {
-            self.copier.deliver(envelope, payload)
-        }))
+        let deliver = |envelope: &Envelope, payload: &_| {
+            if envelope.channel() == Channel::Voice
+                && link.health.missed_by_kernel.clear(envelope.at)
+            {
+                self.news.ring();
+            }
+            self.copier.deliver(envelope, payload);
+        };
+        Some(admit(&self.plan, role, datagram.source, payload, tell, deliver))
     }
 
     fn send_for_host(&mut self, index: usize) -> usize {

@@ -61,12 +61,16 @@ impl FloatingAddress {
 
     /// Tells the link's other hosts that it is here.
     pub fn announce(&self) -> Result<(), Unavailable> {
-        match self.ip {
-            _ if !self.interface.has_neighbours => Ok(()),
-            IpAddr::V4(ip) => self.announce_by_arp(ip),
-            IpAddr::V6(ip) => self.advertise(ip),
-        }
-        .doing(format_args!("announce {}", self.ip))
+        // DPDK's start and a bond's failover change the MAC address.
+        let present = Netlink::open()
+            .and_then(|mut netlink| Interface::by_index(&mut netlink, self.interface.index));
+        present
+            .and_then(|Interface { mac, has_neighbours, .. }| match self.ip {
+                _ if !has_neighbours => Ok(()),
+                IpAddr::V4(ip) => self.announce_by_arp(ip, mac),
+                IpAddr::V6(ip) => self.advertise(ip, mac),
+            })
+            .doing(format_args!("announce {}", self.ip))
     }
 
     fn message(&self) -> AddressMessage {
@@ -79,15 +83,15 @@ impl FloatingAddress {
     }
 
     /// An ARP Announcement (RFC 5227, 2.3).
-    fn announce_by_arp(&self, ip: Ipv4Addr) -> io::Result<()> {
+    fn announce_by_arp(&self, ip: Ipv4Addr, mac: [u8; 6]) -> io::Result<()> {
         const REQUEST: [u8; 10] = [0x08, 0x06, 0, 1, 0x08, 0, 6, 4, 0, 1];
-        let (mac, ip) = (self.interface.mac, ip.octets());
+        let ip = ip.octets();
         let frame = [&[0xff; 6][..], &mac, &REQUEST, &mac, &ip, &[0; 6], &ip].concat();
         self.interface.frame_sender()?.send(&frame).map(drop)
     }
 
     /// An unsolicited Neighbor Advertisement with the Override flag (RFC 4861, 7.2.6).
-    fn advertise(&self, ip: Ipv6Addr) -> io::Result<()> {
+    fn advertise(&self, ip: Ipv6Addr, mac: [u8; 6]) -> io::Result<()> {
         const HEAD: [u8; 8] = [136, 0, 0, 0, 0x20, 0, 0, 0];
         const TARGET_LINK_ADDRESS: [u8; 2] = [2, 1];
         let all_nodes = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
@@ -95,7 +99,7 @@ impl FloatingAddress {
         socket.set_multicast_hops_v6(255)?;
         vrf::enter(&socket, self.interface.vrf)?;
         socket.bind(&SocketAddrV6::new(ip, 0, 0, 0).into())?;
-        let message = [&HEAD[..], &ip.octets(), &TARGET_LINK_ADDRESS, &self.interface.mac].concat();
+        let message = [&HEAD[..], &ip.octets(), &TARGET_LINK_ADDRESS, &mac].concat();
         socket
             .send_to(&message, &SocketAddrV6::new(all_nodes, 0, 0, self.interface.index).into())
             .map(drop)

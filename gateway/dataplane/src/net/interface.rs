@@ -45,6 +45,8 @@ pub struct Interface {
     pub is_backup: bool,
     /// Whether it is a bond that picks slaves by the IP header right after the Ethernet header.
     pub hashes_outer_ip: bool,
+    /// Whether it is a bond that picks slaves by MAC address alone.
+    pub hashes_macs: bool,
     /// The VRF that it is, or is in.
     pub vrf: Vrf,
 }
@@ -187,7 +189,11 @@ impl From<LinkMessage> for Interface {
                         interface.is_ethernet && infos.contains(&LinkInfo::Kind(InfoKind::Tun));
                     vlan_id = infos.iter().find_map(dot1q_id);
                     interface.is_backup = infos.iter().any(is_backup);
-                    interface.hashes_outer_ip = infos.iter().any(hashes_outer_ip);
+                    let hashes = |policy| infos.iter().any(|info| hashes_by(info, policy));
+                    interface.hashes_outer_ip =
+                        hashes(BondXmitHashPolicy::Layer23) || hashes(BondXmitHashPolicy::Layer34);
+                    interface.hashes_macs = hashes(BondXmitHashPolicy::Layer2)
+                        || hashes(BondXmitHashPolicy::VlanSrcMac);
                     is_vrf = infos.contains(&LinkInfo::Kind(InfoKind::Vrf));
                     is_in_vrf = infos.contains(&LinkInfo::PortKind(InfoPortKind::Vrf));
                 }
@@ -221,12 +227,11 @@ fn is_backup(info: &LinkInfo) -> bool {
     settings.contains(&InfoBondPort::BondPortState(BondPortState::Backup))
 }
 
-fn hashes_outer_ip(info: &LinkInfo) -> bool {
+fn hashes_by(info: &LinkInfo, policy: BondXmitHashPolicy) -> bool {
     let LinkInfo::Data(InfoData::Bond(settings)) = info else { return false };
     let modes = [BondMode::BalanceXor, BondMode::Ieee8023Ad].map(InfoBond::Mode);
-    let policies = [BondXmitHashPolicy::Layer23, BondXmitHashPolicy::Layer34];
     modes.iter().any(|mode| settings.contains(mode))
-        && policies.into_iter().any(|policy| settings.contains(&InfoBond::XmitHashPolicy(policy)))
+        && settings.contains(&InfoBond::XmitHashPolicy(policy))
 }
 
 fn dot1q_id(info: &LinkInfo) -> Option<u16> {

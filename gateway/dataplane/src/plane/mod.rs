@@ -236,9 +236,9 @@ impl DataPlane {
         self.watch.reason()
     }
 
-    /// Whether the plane that was chosen at the start is failing, so that another does its work.
+    /// Whether the plane that was chosen at the start is failing.
     pub fn is_degraded(&self) -> bool {
-        self.kind() != self.watch.chosen()
+        self.watch.is_degraded()
     }
 
     /// How often a plane has failed and a slower one taken over.

@@ -6,11 +6,12 @@ use std::os::fd::AsRawFd;
 
 use floorcast_plan::Counter;
 use floorcast_plan::job::MAX_PAYLOAD;
-use floorcast_plan::tables::Source;
+use floorcast_plan::tables::{Link, Source};
 use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg};
 
 use super::Sender;
 use crate::admission::{Letter, admit};
+use crate::now;
 
 const BATCH: usize = 16;
 const LARGEST_DATAGRAM: usize = 1 << 16;
@@ -53,9 +54,12 @@ impl Receiver {
             let deliver = |envelope: &_, payload: &_| self.sender.deliver(envelope, payload);
             let counter = admit(&*memory, sockets.role, source, &buffer[..len], &mut tell, deliver);
             self.sender.sockets.counters.add(counter, 1);
-            if counter == Counter::VoiceIn && len <= MAX_PAYLOAD {
-                let link = memory.links.at(memory.ports.at(port.into()).link.get());
-                self.has_alarm |= link.dormant.get() == 0 && link.health.missed_by_kernel.add();
+            let own = memory.ports.at(port.into());
+            // A client on this host passes no interface, so that says nothing of the fast path.
+            let is_local = from.ip().is_loopback() || source.address == own.address.get();
+            if counter == Counter::VoiceIn && len <= MAX_PAYLOAD && !is_local {
+                let Link { dormant, health, .. } = memory.links.at(own.link.get());
+                self.has_alarm |= dormant.get() == 0 && health.missed_by_kernel.add(now().0);
             }
         }
     }

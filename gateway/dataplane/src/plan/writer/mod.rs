@@ -274,9 +274,10 @@ impl Writer {
     }
 
     fn path(&self, served: Served, reach: Reach) -> Path {
+        let is_dormant = self.memory.links.at(served.link).dormant.get() != 0;
         match reach {
             _ if !reach.is_reachable => Path::Unreachable,
-            _ if self.wire_mac(served, reach).is_some() => Path::Fast,
+            _ if !is_dormant && self.wire_mac(served, reach).is_some() => Path::Fast,
             _ if reach.is_resolving => Path::Resolving,
             _ => Path::Socket,
         }
