@@ -16,12 +16,29 @@ pub fn voice(site: &mut Site) -> Result<()> {
     site.talk_on_the_plane()
 }
 
+/// The cable is plugged in after the start, so no probe could be sent.
+pub fn late_carrier(site: &mut Site) -> Result<()> {
+    let nic = site.row.device;
+    site.machine.set_link(nic, false)?;
+    site.until_guest(&format!("grep -qx down /sys/class/net/{nic}/operstate"))?;
+    site.launch()?;
+    let reason = site.get("/v1/status")?["reason"].to_string();
+    ensure!(reason.contains("no carrier"), "{reason}");
+    site.machine.set_link(nic, true)?;
+    site.await_clients()?;
+    site.take_floor()?;
+    site.talk_on_the_plane()
+}
+
 /// Voice is spread over the links, and outlasts each cable, the daemon, and both at once.
 pub fn bond(site: &mut Site) -> Result<()> {
     for port in 0..2 {
         set_link(site, port, true)?;
     }
     voice(site)?;
+    let findings = site.doctor()?;
+    let has_rings = |nic: &&str| findings.contains(&format!("{nic} rings"));
+    ensure!(site.row.ports.nics.iter().all(has_rings), "a slave was not examined: {findings}");
     check_spread(site)?;
     for port in 0..2 {
         set_link(site, port, false)?;
@@ -37,6 +54,23 @@ pub fn bond(site: &mut Site) -> Result<()> {
     site.talk_on_the_plane()?;
     set_link(site, 0, true)?;
     check_spread(site)
+}
+
+/// A PCI device through vfio. The row's setup has left its addresses in `$pci` and `$mac`.
+#[cfg(feature = "dpdk")]
+pub fn dpdk(site: &mut Site) -> Result<()> {
+    site.add_flags("--dpdk-eal \"-l 1 --in-memory --no-telemetry -a $pci\"");
+    let findings = site.doctor()?;
+    ensure!(findings.contains("huge pages") && !findings.contains("FAULT"), "{findings}");
+    voice(site)?;
+    site.machine.run("grep -qx $mac /sys/class/net/dpdk/address")?;
+    for is_up in [false, true] {
+        site.machine.set_link("dpdk", is_up)?;
+        site.until("the status follows the cable", |site| {
+            Ok(site.get("/v1/status")?["degraded"] == !is_up)
+        })?;
+    }
+    site.talk_on_the_plane()
 }
 
 fn check_spread(site: &mut Site) -> Result<()> {

@@ -18,13 +18,14 @@ pub const ADMIN: &str = "192.0.2.1";
 /// 802.3ad needs a speed.
 const VIRTIO: &str = "virtio-net-pci,speed=10000,duplex=full";
 /// Each NIC's name, which its tap has too, its model and its queues.
-const NICS: [(&str, &str, u8); 6] = [
+const NICS: [(&str, &str, u8); 7] = [
     ("admin", VIRTIO, 1),
     ("virtio0", VIRTIO, 1),
     ("virtio1", VIRTIO, 1),
     ("multiqueue", VIRTIO, 4),
     ("e1000", "e1000", 1),
     ("vmxnet3", "vmxnet3", 1),
+    ("dpdk", "e1000", 1),
 ];
 
 pub struct Machine {
@@ -48,7 +49,12 @@ impl Machine {
         let fixed = "-accel tcg -cpu Nehalem -smp 2 -m 3G -nodefaults -display none -no-reboot -serial stdio \
             -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap";
         qemu.args(fixed.split_whitespace());
-        qemu.args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off"]);
+        // Debian's vfio works only with an IOMMU.
+        qemu.args(["-machine", "q35", "-device", "intel-iommu,intremap=on"]);
+        qemu.args([
+            "-append",
+            "console=ttyS0 quiet panic=-1 mitigations=off intel_iommu=on iommu=pt",
+        ]);
         qemu.arg("-kernel").arg(kernel.join("vmlinuz")).arg("-initrd").arg(kernel.join("initrd"));
         let monitor = dir.path().join("monitor");
         qemu.args(["-monitor", &format!("unix:{},server=on,wait=off", monitor.display())]);

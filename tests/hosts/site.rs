@@ -83,6 +83,9 @@ impl<'a> Site<'a> {
             let (media, floor) = (member.media.local_addr()?, member.floor.local_addr()?);
             writeln!(config, "[calls.c.legs.m{index}]\nuser = 'sip:m{index}@test'")?;
             writeln!(config, "media = '{media}'\nfloor = '{floor}'")?;
+            if index == 0 {
+                config += "ssrc = 1\n";
+            }
             members.push(member);
         }
         // The guest caches files, so each row has its own.
@@ -97,7 +100,10 @@ impl<'a> Site<'a> {
              --media-address {media} --dataplane {named} --max-legs 2000 --max-calls 10 {STATE}"
         );
         let mut site = Self { machine, switch, row, plane, flags, members, said: 0 };
-        site.until_guest(&format!("grep -q 1 /sys/class/net/{device}/carrier"))?;
+        // A stand-in has no carrier until DPDK starts.
+        if plane != "dpdk" {
+            site.until_guest(&format!("grep -q 1 /sys/class/net/{device}/carrier"))?;
+        }
         Ok(site)
     }
 
@@ -107,6 +113,11 @@ impl<'a> Site<'a> {
 
     /// Starts the daemon, and checks its plane.
     pub fn start(&mut self) -> Result<()> {
+        self.launch()?;
+        self.await_clients()
+    }
+
+    pub fn launch(&mut self) -> Result<()> {
         self.machine.run(&format!(
             "{} run {} 2>>/var/tmp/log & daemon=$!",
             binary(),
@@ -115,7 +126,10 @@ impl<'a> Site<'a> {
         self.until("the daemon is ready", |site| {
             site.machine.run("grep -q '^State:.[^Z]' /proc/$daemon/status")?;
             Ok(site.get("/readyz").is_ok())
-        })?;
+        })
+    }
+
+    pub fn await_clients(&mut self) -> Result<()> {
         let path = self.members[0].path.clone();
         self.until("the next hop is known", |site| {
             Ok(!matches!(site.get(&path)?["path"].as_str(), Some("resolving" | "unreachable")))
@@ -127,6 +141,11 @@ impl<'a> Site<'a> {
             member.gateway_floor = serde_json::from_value(leg["floor"].clone())?;
         }
         self.check_plane()
+    }
+
+    /// What `floorcast doctor` finds, faults included.
+    pub fn doctor(&mut self) -> Result<String> {
+        self.machine.run(&format!("{} doctor {}; true", binary(), self.flags))
     }
 
     pub fn kill(&mut self) -> Result<()> {
@@ -216,7 +235,7 @@ impl<'a> Site<'a> {
         self.machine.run(&format!("{} detach {STATE} && rm -r /var/tmp/*", binary()))?;
         self.machine.run(&format!(
             "for link in /sys/devices/virtual/net/*; do [ ${{link##*/}} = lo ] || ip link delete ${{link##*/}}; done; \
-             for link in {nics}; do ip address flush dev $link; ip link set $link down mtu 1500; done"
+             for link in {nics}; do [ $link = dpdk ] || {{ ip address flush dev $link; ip link set $link down mtu 1500; }}; done"
         ))?;
         Ok(())
     }
@@ -224,7 +243,7 @@ impl<'a> Site<'a> {
     fn check_plane(&self) -> Result<()> {
         let status = self.get("/v1/status")?;
         ensure!(status["dataplane"] == self.plane, "the plane is not {}", self.plane);
-        ensure!(status["pinned"] == (self.plane != "socket"), "`pinned` is wrong");
+        ensure!(status["pinned"] == matches!(self.plane, "xdp" | "tc"), "`pinned` is wrong");
         Ok(())
     }
 

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::checks::{bond, signalling, voice};
+use crate::checks::{bond, late_carrier, signalling, voice};
 use crate::site::Site;
 use crate::switch::Ports;
 
@@ -60,6 +60,7 @@ macro_rules! bond {
 
 pub static ROWS: &[Row] = &[
     Row { name: "virtio", ..VIRTIO },
+    Row { name: "virtio_late_carrier", check: late_carrier, ..VIRTIO },
     Row { name: "virtio_multiqueue", ..on(&["multiqueue"]) },
     Row {
         name: "virtio_jumbo",
@@ -122,4 +123,18 @@ pub static ROWS: &[Row] = &[
     Row { name: "vrf", ..VRF },
     Row { name: "vrf_ipv6", is_ipv6: true, ..VRF },
     Row { name: "vrf_sockets", named: Some("socket"), planes: ["socket"; 2], ..VRF },
+    #[cfg(feature = "dpdk")]
+    Row {
+        // The stand-in takes the name of the NIC, which the guest's kernel then no longer has.
+        setup: "mac=$(cat /sys/class/net/dpdk/address) && \
+                pci=$(basename $(readlink /sys/class/net/dpdk/device)) && \
+                echo vfio-pci > /sys/bus/pci/devices/$pci/driver_override && \
+                echo $pci > /sys/bus/pci/drivers/e1000/unbind && \
+                echo $pci > /sys/bus/pci/drivers_probe && \
+                echo 256 > /proc/sys/vm/nr_hugepages && ip tuntap add dpdk mode tap",
+        named: Some("dpdk"),
+        planes: ["dpdk"; 2],
+        check: crate::checks::dpdk,
+        ..on(&["dpdk"])
+    },
 ];

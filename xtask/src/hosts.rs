@@ -1,7 +1,7 @@
 //! `cargo xtask test-hosts`: the tests of tests/hosts, under Debian's kernels in QEMU.
 
 use std::env;
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use crate::kernels::{self, SERIES};
 use crate::setup::{self, Need};
 use crate::shell::cargo;
-use crate::{failures, test_features};
+use crate::{failures, qemu, test_features};
 
 /// What `cargo xtask test` runs, in one boot of the oldest kernel.
 pub const USUAL_KERNEL: &str = "6.1";
@@ -29,19 +29,27 @@ pub struct Options {
     filters: Vec<String>,
 }
 
+/// Search paths, for the tests.
+pub struct Guests {
+    /// Has QEMU.
+    programs: OsString,
+    /// Each kernel's folder.
+    kernels: OsString,
+}
+
 pub fn test(Options { kernel, system, filters }: &Options) -> Result<()> {
-    let kernels = prepare(kernel.as_deref())?;
+    let guests = prepare(kernel.as_deref())?;
     if !*system {
-        return failures::run(tests(&kernels).env("FLOORCAST_ROWS", filters.join(" ")));
+        return failures::run(tests(&guests).env("FLOORCAST_ROWS", filters.join(" ")));
     }
     ensure!(filters.len() <= 1, "the system tests take one filter");
     setup::install(&[Need::Checkers, Need::Packaging])?;
     let line = format!("'{}' '{}'", system_tests()?, filters.concat());
-    failures::run(tests(&kernels).env("FLOORCAST_SYSTEM_TESTS", line))
+    failures::run(tests(&guests).env("FLOORCAST_SYSTEM_TESTS", line))
 }
 
-/// Installs QEMU, and returns the search path of one kernel's folder, or of all.
-pub fn prepare(only: Option<&str>) -> Result<OsString> {
+/// Fetches QEMU, and one kernel or all.
+pub fn prepare(only: Option<&str>) -> Result<Guests> {
     ensure!(env::consts::ARCH == "x86_64", "the guest runs this host's programs, and is x86-64");
     ensure!(setup::is_root(), "making namespaces and taps needs root");
     setup::install(&[Need::Network, Need::Qemu])?;
@@ -51,17 +59,17 @@ pub fn prepare(only: Option<&str>) -> Result<OsString> {
             folders.push(kernels::prepare(package)?);
         }
     }
-    Ok(env::join_paths(folders)?)
+    Ok(Guests { programs: qemu::prepare()?, kernels: env::join_paths(folders)? })
 }
 
-pub fn run_usual_rows(kernel: &OsStr) -> Result<()> {
+pub fn run_usual_rows(guests: &Guests) -> Result<()> {
     let settings = [("FLOORCAST_ROWS", USUAL_ROWS), ("FLOORCAST_LISTENERS", USUAL_LISTENERS)];
-    failures::run(tests(kernel).envs(settings))
+    failures::run(tests(guests).envs(settings))
 }
 
-fn tests(kernels: &OsStr) -> Command {
+fn tests(Guests { programs, kernels }: &Guests) -> Command {
     let mut tests = cargo("test --locked --workspace --test hosts");
-    tests.args(test_features()).env("FLOORCAST_KERNELS", kernels);
+    tests.args(test_features()).env("PATH", programs).env("FLOORCAST_KERNELS", kernels);
     tests
 }
 

@@ -7,6 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::apt;
 use crate::shell::{root, run, target_dir};
 
 /// Each series, and the package that depends on its latest release.
@@ -14,23 +15,21 @@ pub const SERIES: [(&str, &str); 2] =
     [("6.1", "linux-image-amd64"), ("6.12", "linux-image-6.12-amd64")];
 /// What the guest loads, with whatever these depend on. Some kernels have some built in.
 const MODULES: &str = "virtio_pci 9pnet_virtio 9p virtio_net e1000 vmxnet3 veth tun 8021q bridge \
-    macvlan bonding vrf cls_bpf cls_u32 sch_ingress sch_tbf sch_prio sch_htb sch_fq_codel";
+    macvlan bonding vrf cls_bpf cls_u32 sch_ingress sch_tbf sch_prio sch_htb sch_fq_codel \
+    vfio_iommu_type1 vfio_pci";
 
 /// Returns a folder with the `vmlinuz` of a meta-package's kernel, and an `initrd` for it.
 pub fn prepare(meta_package: &str) -> Result<PathBuf> {
-    let package = latest(meta_package).or_else(|_| update().and_then(|()| latest(meta_package)))?;
+    let package = latest(meta_package).or_else(|_| {
+        apt::update();
+        latest(meta_package)
+    })?;
     let release = package.trim_start_matches("linux-image-");
     let dir = target_dir().join("kernels").join(release);
     let unpacked = dir.join("unpacked");
     // It is put in place last, so a download that was cut short is made again.
     if !dir.join("vmlinuz").is_file() {
-        renew(&dir)?;
-        let download =
-            || run(Command::new("apt-get").args(["download", "-qq", &package]).current_dir(&dir));
-        download().or_else(|_| update().and_then(|()| download()))?;
-        let deb = fs::read_dir(&dir)?.next().context("apt-get left no package")??.path();
-        run(Command::new("dpkg-deb").arg("--extract").args([&deb, &unpacked]))?;
-        fs::remove_file(deb)?;
+        apt::unpack(&[&package], &unpacked)?;
         fs::rename(unpacked.join(format!("boot/vmlinuz-{release}")), dir.join("vmlinuz"))?;
     }
 
@@ -48,10 +47,6 @@ pub fn prepare(meta_package: &str) -> Result<PathBuf> {
     pack.args(["-c", "find . | cpio --quiet --create --format=newc"]).current_dir(&tree);
     run(pack.stdout(File::create(dir.join("initrd"))?))?;
     Ok(dir)
-}
-
-fn update() -> Result<()> {
-    run(Command::new("apt-get").args(["update", "-qq"]))
 }
 
 fn latest(meta_package: &str) -> Result<String> {

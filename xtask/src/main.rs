@@ -1,9 +1,11 @@
 //! `cargo xtask`: the project's chores. Each first installs what it needs, if it may.
 
+mod apt;
 mod failures;
 mod hosts;
 mod kernels;
 mod package;
+mod qemu;
 mod release;
 mod setup;
 mod shell;

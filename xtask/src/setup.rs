@@ -2,12 +2,12 @@
 
 use std::env;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 use std::process::Command;
 
-use anyhow::{bail, ensure};
+use anyhow::bail;
 use floorcast_bpf_toolchain::{Toolchain, linker};
 
+use crate::apt;
 use crate::shell::{cargo, root, run};
 
 /// A compiler with `core` prebuilt for BPF, and the LLVM that `bpf-linker` is built against.
@@ -47,7 +47,6 @@ const TOOLS: &[(Need, &str, &str)] = &[
     (Need::Checkers, "chromium-headless-shell", "chromium-headless-shell"),
     (Need::Checkers, "fonts-dejavu-core", "/usr/share/fonts/truetype/dejavu/DejaVuSans.ttf"),
     (Need::Checkers, "npm", "npm"),
-    (Need::Qemu, "qemu-system-x86", "qemu-system-x86_64"),
     (Need::Qemu, "cpio", "cpio"),
     (Need::Rtpengine, RTPENGINE, "rtpengine"),
 ];
@@ -56,7 +55,6 @@ const KAMAILIO: &str = "kamailio";
 const PROMETHEUS: &str = "prometheus";
 /// Debian has nothing that checks OpenAPI 3.1, so the tests look for this under the home directory.
 const VALIDATOR: (&str, &str) = (".cache/floorcast/openapi", "openapi-spec-validator==0.9.0");
-const APT: &str = "/usr/bin/apt-get";
 const LLVM: &str = "/usr/lib/llvm-22";
 /// Its work is done in LLVM, so optimising it would only take time.
 const LINKER: &str =
@@ -122,22 +120,22 @@ pub fn install(needs: &[Need]) -> anyhow::Result<()> {
     if needs.contains(&Need::Checkers) && !toolchain.is_some_and(|toolchain| toolchain.can_lint()) {
         packages.push("rust-web-clippy");
     }
-    if needs.contains(&Need::Checkers) && Path::new(APT).exists() {
+    if needs.contains(&Need::Checkers) && apt::is_here() {
         packages.push(SRTP);
     }
     // Another package has the same program, which would need libraries in the guest.
     if needs.contains(&Need::Qemu) {
         packages.push("busybox-static");
     }
-    if needs.contains(&Need::Dpdk) && (!has_dpdk() || Path::new(APT).exists()) {
+    if needs.contains(&Need::Dpdk) && (!has_dpdk() || apt::is_here()) {
         packages.extend(DPDK);
     }
-    packages.retain(|package| !is_installed(package));
+    packages.retain(|package| !apt::is_installed(package));
     if !packages.is_empty() {
-        apt(&packages)?;
+        apt::install(&packages)?;
     }
     if !has_amr_wb()
-        && let Err(error) = apt(&AMR_WB)
+        && let Err(error) = apt::install(&AMR_WB)
     {
         eprintln!("Going on without AMR-WB: {error:#}");
     }
@@ -181,33 +179,11 @@ pub fn console_checkers() -> anyhow::Result<Command> {
     run(npm().args(["ci", "--prefer-offline"])).map(|()| npm())
 }
 
-fn apt(packages: &[&str]) -> anyhow::Result<()> {
-    let names = packages.join(" ");
-    ensure!(
-        Path::new(APT).exists(),
-        "this is not Debian, so install the equivalents of: {names} (see docs/building.md)"
-    );
-    ensure!(is_root(), "installing needs root: apt-get install {names}");
-    eprintln!("Installing Debian packages: {names}");
-    // One unreachable source fails the update, and need not be the one that has these.
-    _ = run(Command::new("apt-get").args(["update", "-qq"]));
-    let mut install = Command::new("apt-get");
-    install.args(["install", "-qq", "--no-install-recommends", "--no-remove"]).args(packages);
-    run(install.env("DEBIAN_FRONTEND", "noninteractive"))
-}
-
 pub fn is_root() -> bool {
     std::fs::metadata("/proc/self").is_ok_and(|own| own.uid() == 0)
 }
 
-fn is_absent(program: &str) -> bool {
+pub fn is_absent(program: &str) -> bool {
     let path = format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default());
     !env::split_paths(&path).any(|folder| folder.join(program).is_file())
-}
-
-fn is_installed(package: &str) -> bool {
-    let query = Command::new("dpkg-query")
-        .args(["--show", "--showformat=${db:Status-Status}", package])
-        .output();
-    query.is_ok_and(|output| output.stdout == b"installed")
 }
