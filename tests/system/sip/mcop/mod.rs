@@ -5,7 +5,7 @@ mod handset;
 
 use anyhow::Result;
 use floorcast_rig::sip::{Phone, calling, id};
-use floorcast_rig::{Member, Network, eventually};
+use floorcast_rig::{Member, Network};
 use floorcast_wire::floor::Kind;
 use serde_json::{Value, json};
 
@@ -79,11 +79,11 @@ fn it_is_denied_and_pre_empted_and_joins_in_an_emergency() -> Outcome {
     alice.floor.shows(Shown::Granted(Some(ALICE)))?;
     bob.floor.shows(Shown::Taken(Some(ALICE)))?;
     relay(&alice.media, [&bob.media, &hers], &burst(ALICE, 0..10))?;
-    bob.floor.press()?;
-    bob.floor.shows(Shown::Denied(1))?;
-    eventually("the kernel has denied", || {
-        Ok((site.gateway.count(Some("xdp"), "detours/denied")? == 1).then_some(()))
+    site.gateway.while_stopped(|| {
+        bob.floor.press()?;
+        bob.floor.shows(Shown::Denied(1))
     })?;
+    assert_eq!(site.gateway.count(Some("xdp"), "detours/denied")?, 1);
 
     hers.press()?;
     alice.floor.shows(Shown::Revoked(4))?;
