@@ -106,6 +106,9 @@ impl Engine {
         let (alive, ended) = oneshot::channel();
         let thread = std::thread::Builder::new().name("arbiter".into()).spawn(move || {
             let _alive = alive;
+            if let Err(why) = crate::time_slice::shorten() {
+                tracing::debug!("the arbiter keeps the usual time slice: {why}");
+            }
             Arbiter { node, inbox, bell, events, recorder }.run()
         })?;
         Ok((engine, thread, ended))

@@ -24,6 +24,7 @@ mod startup;
 mod state;
 mod supervisor;
 mod telemetry;
+mod time_slice;
 
 use std::process::ExitCode;
 
