@@ -19,7 +19,7 @@ const MOST_BYTES_A_USER: f64 = 1024.0;
 const MEMBERS_A_FILE: usize = 500_000;
 const MEMBER_SAMPLES: usize = 200;
 const LONGEST_RELOAD: Duration = Duration::from_secs(300);
-/// The daemon gives freed memory back every 10 s.
+/// The daemon has given freed memory back by then.
 const TRIMMED_WITHIN: Duration = Duration::from_secs(12);
 
 #[derive(Debug, clap::Args)]
