@@ -83,9 +83,6 @@ impl<'a> Site<'a> {
             let (media, floor) = (member.media.local_addr()?, member.floor.local_addr()?);
             writeln!(config, "[calls.c.legs.m{index}]\nuser = 'sip:m{index}@test'")?;
             writeln!(config, "media = '{media}'\nfloor = '{floor}'")?;
-            if index == 0 {
-                config += "ssrc = 1\n";
-            }
             members.push(member);
         }
         // The guest caches files, so each row has its own.

@@ -34,6 +34,9 @@ pub struct Member {
 }
 
 impl Member {
+    /// That of its floor messages. Voice under another brings the listeners a second Floor Taken.
+    pub const SSRC: u32 = 1;
+
     /// Binds two sockets on `ip` and joins as `sip:NAME@test`. `settings` add to, or replace, the
     /// fields of the leg.
     pub fn join(
@@ -73,12 +76,12 @@ impl Member {
 
     /// Sends a Floor Request for the leg's highest priority.
     pub fn press(&self) -> anyhow::Result<()> {
-        self.send(&Message::new(Kind::Request, 0x5eed).with(Field::Priority(u8::MAX)))
+        self.send(&Message::new(Kind::Request, Self::SSRC).with(Field::Priority(u8::MAX)))
     }
 
     /// Sends a Floor Release.
     pub fn release(&self) -> anyhow::Result<()> {
-        self.send(&Message::new(Kind::Release, 0x5eed))
+        self.send(&Message::new(Kind::Release, Self::SSRC))
     }
 
     /// Presses, and waits for the grant.

@@ -250,8 +250,7 @@ fn a_slow_link_is_waited_for(plane: Plane) -> Outcome {
 
 fn what_the_driver_refuses_is_counted_and_not_claimed_as_sent(plane: Plane) -> Outcome {
     let bed = Bed::new(plane)?;
-    // Voice under another SSRC than the grant named would bring a second Floor Taken to count.
-    let (talker, listeners) = (bed.join_with("talker", json!({"ssrc": 1}))?, bed.crowd(70)?);
+    let (talker, listeners) = (bed.join("talker")?, bed.crowd(70)?);
     talker.take_floor()?;
     listeners.iter().try_for_each(|listener| listener.expect(Kind::Taken).map(drop))?;
     let Network { gateway, clients } = &bed.network;
@@ -291,10 +290,8 @@ fn a_jammed_lane_spills_and_does_not_hold_up_a_grant(plane: Plane) -> Outcome {
     let network = Network::new()?;
     add_second_link(&network)?;
     let bed = Bed::on(network, plane, "--media-address 198.18.0.1 --media-address 192.0.2.1")?;
-    let (talker, _listeners) = (
-        bed.join_at("192.0.2.2".parse()?, "c", "talker", json!({"ssrc": 1}))?,
-        audience(&bed, "c", 50)?,
-    );
+    let (talker, _listeners) =
+        (bed.join_at("192.0.2.2".parse()?, "c", "talker", json!({}))?, audience(&bed, "c", 50)?);
     talker.expect(Kind::Idle)?;
     talker.take_floor()?;
     bed.network.gateway.run("tc qdisc add dev gw0 root tbf rate 1mbit burst 2000 limit 2000")?;

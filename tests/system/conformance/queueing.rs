@@ -82,7 +82,7 @@ fn filters_and_queues_see_ip_packets_with_a_priority_and_a_flow(plane: Plane) ->
         "for ip in 198.18.0.2 2001:db8::2; do ip neighbour replace $ip lladdr 2:0:0:0:0:2 dev br0; done",
     )?;
     let bed = Bed::on(network, plane, "")?;
-    let (talker, mut listeners) = (bed.join_with("talker", json!({"ssrc": 1}))?, bed.crowd(40)?);
+    let (talker, mut listeners) = (bed.join("talker")?, bed.crowd(40)?);
     listeners.push(bed.join_at(Network::CLIENT6, "c", "six", json!({}))?);
     talker.take_floor()?;
     listeners.iter().try_for_each(|listener| listener.expect(Kind::Taken).map(drop))?;

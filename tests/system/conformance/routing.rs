@@ -138,7 +138,7 @@ fn a_changed_mac_address_is_followed(plane: Plane) -> Outcome {
 fn a_changed_route_is_followed(plane: Plane) -> Outcome {
     let bed = Bed::new(plane)?;
     add_second_link(&bed.network)?;
-    let talker = bed.join_with("talker", json!({"ssrc": 1}))?;
+    let talker = bed.join("talker")?;
     let far = bed.join_at(Network::routed(1), "c", "far", json!({}))?;
     talker.take_floor()?;
     let (host, second_link) =

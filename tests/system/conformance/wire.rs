@@ -134,7 +134,7 @@ fn request_queue_override_and_cancel_read_right(plane: Plane) -> Outcome {
     // Wireshark 4.0 does not know fields 21 and 23, of message type 14, and shows their raw values.
     let taken = |user, sequence| {
         format!(
-            "type=2 party=sip:{user}@test may_request=1 sequence={sequence} ssrc=24301 indicator=32768"
+            "type=2 party=sip:{user}@test may_request=1 sequence={sequence} ssrc=1 indicator=32768"
         )
     };
     let idle = |sequence| format!("type=5 sequence={sequence} indicator=32768");
@@ -142,7 +142,7 @@ fn request_queue_override_and_cancel_read_right(plane: Plane) -> Outcome {
         to_a,
         [
             &idle(1),
-            "type=1 duration=45 priority=3 ssrc=24301 indicator=32768",
+            "type=1 duration=45 priority=3 ssrc=1 indicator=32768",
             "type=6 revoke=4",
             "type=10 source=2 acks=4",
             &taken("chief", 5),
@@ -168,7 +168,7 @@ fn request_queue_override_and_cancel_read_right(plane: Plane) -> Outcome {
             &idle(3),
             &taken("a", 4),
             "type=14 other=0001,0000 COMPLAINT=Unknown field,Unknown field",
-            "type=1 duration=45 priority=9 ssrc=24301 indicator=32768",
+            "type=1 duration=45 priority=9 ssrc=1 indicator=32768",
             &idle(6),
         ]
     );
@@ -196,14 +196,14 @@ fn dual_floor_and_several_talkers_read_right(plane: Plane) -> Outcome {
     assert_eq!(
         to_c,
         [
-            "type=2 party=sip:a@test may_request=1 sequence=4 ssrc=24301 indicator=32768",
-            "type=2 party=sip:b@test may_request=1 sequence=5 ssrc=24301 indicator=33280",
+            "type=2 party=sip:a@test may_request=1 sequence=4 ssrc=1 indicator=32768",
+            "type=2 party=sip:b@test may_request=1 sequence=5 ssrc=1 indicator=33280",
             "type=5 sequence=6 indicator=33280",
-            "type=2 party=sip:a@test may_request=1 sequence=7 ssrc=24301 indicator=32768",
+            "type=2 party=sip:a@test may_request=1 sequence=7 ssrc=1 indicator=32768",
             "type=5 sequence=8 indicator=32768",
-            "type=2 party=sip:a@test may_request=1 sequence=9 user=sip:a@test ssrc=24301,24301 indicator=32896",
-            "type=2 party=sip:b@test may_request=1 sequence=10 user=sip:a@test,sip:b@test ssrc=24301,24301,24301 indicator=32896",
-            "type=15 user=sip:b@test ssrc=24301 indicator=32896",
+            "type=2 party=sip:a@test may_request=1 sequence=9 user=sip:a@test ssrc=1,1 indicator=32896",
+            "type=2 party=sip:b@test may_request=1 sequence=10 user=sip:a@test,sip:b@test ssrc=1,1,1 indicator=32896",
+            "type=15 user=sip:b@test ssrc=1 indicator=32896",
             "type=5 sequence=12 indicator=32896",
         ]
     );

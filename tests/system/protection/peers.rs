@@ -71,7 +71,10 @@ fn a_trunk_is_protected_and_stays_up_while_its_key_changes() -> Outcome {
     let (alice, bob) = (join(&edge, "alice")?, join(&server, "bob")?);
     let converse = || {
         alice.take_floor()?;
-        assert!(bob.expect(Kind::Taken)?.fields.contains(&Field::Ssrc(0x5eed)), "her own SSRC");
+        assert!(
+            bob.expect(Kind::Taken)?.fields.contains(&Field::Ssrc(floorcast_rig::Member::SSRC)),
+            "her own SSRC"
+        );
         alice.release()?;
         bob.expect(Kind::Idle)?;
         alice.expect_past_grants(Kind::Idle).map(drop)

@@ -18,7 +18,7 @@ tests! {
 
 fn a_capture_has_the_voice_and_floor_messages_of_one_call(plane: Plane) -> Outcome {
     let (bed, dir) = (Bed::new(plane)?, tempfile::tempdir()?);
-    let (alice, bob) = (bed.join_with("alice", serde_json::json!({"ssrc": 1}))?, bed.join("bob")?);
+    let (alice, bob) = (bed.join("alice")?, bed.join("bob")?);
     [&alice, &bob].iter().try_for_each(|member| member.expect(Kind::Idle).map(drop))?;
     bed.call("other", serde_json::json!({}))?;
     let join =

@@ -21,7 +21,7 @@ tests! {
 
 fn a_keyed_bearer_gets_one_protected_copy_and_only_it_serves_a_keyed_leg(plane: Plane) -> Outcome {
     let bed = Bed::new(plane)?;
-    let alice = bed.join_with("alice", json!({"ssrc": 1}))?;
+    let alice = bed.join("alice")?;
     let mut bob = Holder::join(&bed, "bob", &key(1), json!({"bearer": "b"}))?;
     for bmsc in [None, Some(SocketAddr::new(Network::CLIENT, 6000))] {
         let mut air = Air::open(&bed, "b", "239.0.0.1", bmsc)?;

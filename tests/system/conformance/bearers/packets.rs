@@ -32,10 +32,7 @@ fn unmap() -> Option<Message> {
 fn tunnels_and_multicast_of_both_ip_versions_carry_a_call(plane: Plane) -> Outcome {
     let bed = Bed::on(Network::new()?, plane, "--ttl 17")?;
     bed.call("c", json!({"floor": {"acknowledge": true, "t20_ms": 600_000}}))?;
-    let (alice, bob) = (
-        bed.join_with("alice", json!({"ssrc": 1}))?,
-        bed.join_at(Network::CLIENT6, "c", "bob", json!({}))?,
-    );
+    let (alice, bob) = (bed.join("alice")?, bed.join_at(Network::CLIENT6, "c", "bob", json!({}))?);
     let (four, six) = (Some(Network::CLIENT), Some(Network::CLIENT6));
     let courses = [
         ("239.129.2.3", None),

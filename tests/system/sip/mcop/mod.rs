@@ -23,8 +23,7 @@ tests! {
 
 const ALICE: u32 = 0xa11c_e000;
 const BOB: u32 = 0xb0b0_0000;
-/// That of a scripted member's floor messages.
-const CAROL: u32 = 0x5eed;
+const CAROL: u32 = Member::SSRC;
 
 /// Nobody is trusted. Carol, whose client is of a later release, outranks the other two.
 fn site(mut floor: Value) -> Result<Site> {
