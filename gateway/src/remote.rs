@@ -14,7 +14,7 @@ use crate::text;
 pub struct ImportArguments {
     /// A CSV, Excel or JSON file with users, groups or members; - is standard input.
     file: PathBuf,
-    /// What its rows are. [default: as its columns show]
+    /// What its rows are, unless a sheet's name says. [default: as its columns show]
     #[arg(long)]
     kind: Option<Kind>,
     /// Make rows with a name update too, so that what the file does not mention is kept.
@@ -59,7 +59,7 @@ pub fn import(arguments: ImportArguments) -> Result<()> {
     let bytes = cli::read_bytes(&file)?;
     let (reply, _) = access.connect()?.send_bytes("POST", &format!("/v1/import{query}"), &bytes)?;
     let answer = reply.ok().with_context(|| file.display().to_string())?;
-    let Imported { users, groups, added, changed, differences, unlisted, warnings } =
+    let Imported { users, groups, added, changed, replaced, differences, unlisted, warnings } =
         serde_json::from_value(answer).context("the answer is not an import's")?;
     warnings.iter().for_each(|warning| cli::warn(warning));
     if !dry_run {
@@ -71,7 +71,7 @@ pub fn import(arguments: ImportArguments) -> Result<()> {
     if unlisted > 0 {
         text::print(format_args!("and {unlisted} more"))?;
     }
-    if !merge && differences.iter().any(|own| own.reset) {
+    if replaced > 0 {
         text::print("a row with a name replaces; --merge keeps what the file does not mention")?;
     }
     if dry_run {

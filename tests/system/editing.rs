@@ -17,6 +17,7 @@ tests! {
     one_field_is_set_by_name_or_by_id,
     a_declared_entry_warns_and_the_reload_logs_what_it_undid,
     invisible_characters_make_no_second_id,
+    a_put_finds_an_entry_by_id_only_if_it_has_that_entrys_own,
 }
 
 struct Site {
@@ -215,7 +216,8 @@ fn one_field_is_set_by_name_or_by_id() -> Outcome {
     assert!(site.says("mbms set-location ann area=7")?.contains("sip:a@test"));
     // A name that looks like an ID is still a name.
     site.gateway.put("/v1/users/sip:odd@test", &json!({"id": "sip:other@test"}))?;
-    site.says("user set ann id=sip:odd@test password=new")?;
+    let said = site.says("user set ann id=sip:odd@test password=new")?;
+    assert!(said.contains("sip:a@test, is still the member in `fire`"), "{said}");
     assert_eq!(site.gateway.get("/v1/users/sip:odd@test")?["id"], "sip:other@test");
     for words in [
         "group cancel-alert sip:f@test sip:other@test",
@@ -276,6 +278,25 @@ fn a_declared_entry_warns_and_the_reload_logs_what_it_undid() -> Outcome {
     site.gateway.end(SIGTERM)?;
     site.gateway = start(&Namespace::default(), &flags)?;
     assert_eq!(undone(&site, "undoes")?, [r#"user `eve`: alias: "E\u202eve" -> null"#]);
+    Ok(())
+}
+
+fn a_put_finds_an_entry_by_id_only_if_it_has_that_entrys_own() -> Outcome {
+    let site = Site::filled()?;
+    site.says("group set fire aliases=tel:+123")?;
+    for (path, id, status, name) in [
+        ("groups/tel:+123", "sip:n8@test", 201, "tel:+123"),
+        ("groups/tel:+123", "sip:n9@test", 200, "tel:+123"),
+        ("groups/sip:f@test", "sip:f@test", 200, "fire"),
+        ("users/sip:a@test", "sip:a@test", 200, "ann"),
+        ("users/a%E2%80%8Bnn", "sip:a@test", 200, "ann"),
+        ("users/jo%E2%80%8Bhn", "sip:j@test", 201, "john"),
+        ("users/sip:a@test", "sip:x@test", 201, "sip:a@test"),
+    ] {
+        let reply = site.gateway.send("PUT", &format!("/v1/{path}"), json!({"id": id}))?;
+        assert_eq!(reply.status, status, "{path}");
+        assert_eq!(reply.ok()?["name"], name);
+    }
     Ok(())
 }
 

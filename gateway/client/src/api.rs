@@ -136,7 +136,7 @@ impl Api {
         Reply::read(self.open_anywhere(method, path, body.as_bytes())?)
     }
 
-    /// The same with any body. It also returns the text of the answer's `Warning` header.
+    /// The same with any body. It also returns the text of the answer's `Warning` headers.
     pub fn send_bytes(
         &self,
         method: &str,
@@ -144,8 +144,10 @@ impl Api {
         body: &[u8],
     ) -> anyhow::Result<(Reply, Option<String>)> {
         let response = self.open_anywhere(method, path, body)?;
-        let warning = response.headers().get("Warning").and_then(|own| own.to_str().ok());
-        let warning = warning.and_then(|own| own.split('"').nth(1)).map(str::to_owned);
+        let headers = response.headers().get_all("Warning").iter();
+        let texts: Vec<_> =
+            headers.filter_map(|own| own.to_str().ok()?.split('"').nth(1)).collect();
+        let warning = (!texts.is_empty()).then(|| texts.join("; also, "));
         Ok((Reply::read(response)?, warning))
     }
 

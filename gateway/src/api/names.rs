@@ -1,7 +1,7 @@
 //! A path may give a user or a group by name or by ID. Before it is routed, each is put in the form
 //! that its route takes. What already has that form always wins.
 
-use axum::extract::{Request, State};
+use axum::extract::{FromRequest, Request, State};
 use axum::http::Method;
 use axum::middleware::Next;
 use axum::response::Response;
@@ -9,9 +9,13 @@ use floorcast_core::directory::Directory;
 use floorcast_core::value::{Name, Uri};
 use floorcast_core::{Error, Id};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use serde::Deserialize;
 
 use super::calls::Answer;
+use super::directory::LARGEST_LIST;
+use super::extract::{Body, File, LARGEST_BODY};
 use crate::engine::Engine;
+use crate::import::cell::visible_name;
 
 /// What a route takes at one place in its path.
 #[derive(Debug, Clone, Copy)]
@@ -30,20 +34,30 @@ pub async fn resolve(
     let may_create = request.method() == Method::PUT && parts.len() == 4;
     let doubtful = |&(at, form): &(usize, Form)| {
         let text = percent_decode_str(parts[at]).decode_utf8().ok()?.into_owned();
-        (text.parse::<Uri>().is_ok() != matches!(form, Form::UserId)).then_some((at, form, text))
+        let is_other = text.parse::<Uri>().is_ok() != matches!(form, Form::UserId);
+        (is_other || visible_name(&text) != text).then_some((at, form, text))
     };
     let doubtful: Vec<_> = forms(&parts).iter().filter_map(doubtful).collect();
     if !doubtful.is_empty() {
         let mut parts: Vec<String> = parts.into_iter().map(str::to_owned).collect();
+        let mut id = None;
+        if may_create {
+            (request, id) = match doubtful[0].1 {
+                Form::GroupName => id_in_body::<LARGEST_LIST>(request).await?,
+                _ => id_in_body::<LARGEST_BODY>(request).await?,
+            };
+        }
         let path = engine.consult(move |node| {
+            let directory = node.exchange.directory();
             for (at, form, text) in doubtful {
-                match convert(node.exchange.directory(), form, &text) {
-                    Ok(own) => parts[at] = utf8_percent_encode(&own, NON_ALPHANUMERIC).to_string(),
-                    Err(_) if may_create => {}
-                    Err(error) => return Err(error),
-                }
+                let own = if may_create {
+                    name_to_put(directory, form, &text, id.as_ref())
+                } else {
+                    convert(directory, form, &text)?
+                };
+                parts[at] = utf8_percent_encode(&own, NON_ALPHANUMERIC).to_string();
             }
-            Ok(parts.join("/"))
+            Ok::<_, Error>(parts.join("/"))
         });
         let query = request.uri().query().map(|own| format!("?{own}")).unwrap_or_default();
         if let Ok(target) = (path.await?? + &query).parse() {
@@ -65,16 +79,48 @@ fn forms(parts: &[&str]) -> &'static [(usize, Form)] {
     }
 }
 
+/// The request as it was, and its body's `id`. A body that is wrong is left for the route to refuse.
+async fn id_in_body<const MOST: usize>(request: Request) -> Answer<(Request, Option<Id>)> {
+    #[derive(Deserialize)]
+    struct Entry {
+        id: Id,
+    }
+    let (head, body) = request.into_parts();
+    let File(bytes) = File::<MOST>::from_request(Request::new(body), &()).await?;
+    let entry = Body::<Entry, MOST>::from_request(Request::new(bytes.clone().into()), &()).await;
+    Ok((Request::from_parts(head, bytes.into()), entry.ok().map(|own| own.0.id)))
+}
+
+/// The ID of the user or the group that has this name.
+fn id_of<'a>(directory: &'a Directory, form: Form, name: &str) -> Option<&'a Id> {
+    let name = name.parse::<Name>().ok()?;
+    match form {
+        Form::GroupName => directory.group_settings(&name).map(|own| &own.id),
+        Form::UserName | Form::UserId => directory.user(&name).map(|own| &own.id),
+    }
+}
+
+/// A new entry's name may look like another's ID or alias, and must not replace that one. So an ID
+/// finds an entry only if the body has that entry's own.
+fn name_to_put(directory: &Directory, form: Form, text: &str, id: Option<&Id>) -> String {
+    let is_meant = |name: &String| name == text || id_of(directory, form, name) == id;
+    let found = convert(directory, form, text).ok().filter(is_meant);
+    let visible = || Some(visible_name(text)).filter(|own| own.parse::<Name>().is_ok());
+    found.or_else(visible).unwrap_or_else(|| text.into())
+}
+
 fn convert(directory: &Directory, form: Form, text: &str) -> Result<String, Error> {
-    let (name, id) = (text.parse::<Name>().ok(), text.parse::<Id>().ok());
-    let user = name.as_ref().and_then(|name| directory.user(name));
-    let is_group = name.is_some_and(|name| directory.group_settings(&name).is_some());
-    let found = match form {
-        Form::UserName if user.is_some() => Some(text),
-        Form::GroupName if is_group => Some(text),
-        Form::UserName => id.and_then(|id| directory.user_named_by(&id)).map(Name::as_str),
-        Form::GroupName => id.and_then(|id| directory.group_named_by(&id)).map(Name::as_str),
-        Form::UserId => user.map(|user| user.id.uri().as_str()),
+    let (visible, id) = (visible_name(text), text.parse::<Id>().ok());
+    let named =
+        [text, &visible].into_iter().find_map(|own| Some((own, id_of(directory, form, own)?)));
+    let found = match (form, named) {
+        (Form::UserId, _) if id.is_some() => Some(text),
+        (Form::UserId, _) => named.map(|(_, id)| id.uri().as_str()),
+        (_, Some((name, _))) => Some(name),
+        (Form::UserName, None) => id.and_then(|id| directory.user_named_by(&id)).map(Name::as_str),
+        (Form::GroupName, None) => {
+            id.and_then(|id| directory.group_named_by(&id)).map(Name::as_str)
+        }
     };
     let what = if matches!(form, Form::GroupName) { "group" } else { "user" };
     found.map(str::to_owned).ok_or_else(|| Error::NotFound { what, name: text.into() })

@@ -5,17 +5,20 @@ use std::borrow::Cow;
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use floorcast_core::directory::Member;
 use floorcast_core::value::Name;
 use floorcast_core::{Error, Id};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::Deserialize;
 use serde_json::{Map, Value};
+use tokio::sync::oneshot;
 
 use super::calls::Answer;
 use super::directory::{GroupView, LARGEST_LIST, UserView, edit_group, edit_user, missing};
 use super::extract::{Body, Path};
+use super::operation::{Operation, Output};
 use super::rendered::Rendered;
 use super::{Problem, members};
 use crate::engine::Engine;
@@ -45,22 +48,35 @@ impl From<Invalid> for Problem {
     }
 }
 
+impl<T: Output> Output for (HeaderMap, T) {
+    fn describe(operation: &mut Operation) {
+        T::describe(operation);
+    }
+}
+
+/// A header is ASCII, and this one's text is in quotes.
+fn warning(text: &str) -> Option<HeaderValue> {
+    const UNFIT: &AsciiSet = &CONTROLS.add(b'"').add(b'\\');
+    format!("299 - \"{}\"", utf8_percent_encode(text, UNFIT)).try_into().ok()
+}
+
 pub async fn user(
     State(engine): State<Engine>,
     Path(name): Path<Name>,
     Body(MergePatch(fields)): Body<MergePatch>,
-) -> Answer<Json<UserView>> {
-    let patch = Patch::of_json(Kind::Users, fields)?;
+) -> Answer<(HeaderMap, Json<UserView>)> {
+    let (patch, (warn, mut warned)) = (Patch::of_json(Kind::Users, fields)?, oneshot::channel());
     let change = edit_user(engine, name, move |directory, name| {
-        directory.user(name).ok_or_else(|| missing("user", name))?;
+        let old = &directory.user(name).ok_or_else(|| missing("user", name))?.id;
         let user = edit::user(directory, name, &patch, true, &mut Differences::default())?;
-        if user.as_ref().is_some_and(|user| edit::loses_password(directory, name, user)) {
-            let why = "it holds only for the present SIP identity; give it again, or an empty one";
-            return Err(Error::invalid("password", why).into());
+        if user.as_ref().is_some_and(|user| user.id != *old) {
+            _ = warn.send(edit::left_behind(directory, name, old));
         }
         Ok(user)
     });
-    Ok(change.await?.1)
+    let view = change.await?.1;
+    let value = warned.try_recv().ok().flatten().and_then(|text| warning(&text));
+    Ok((value.into_iter().map(|own| (header::WARNING, own)).collect(), view))
 }
 
 pub async fn group(

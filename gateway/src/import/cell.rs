@@ -1,6 +1,6 @@
 //! A spreadsheet's cell, read and written as whatever its field is.
 
-use floorcast_core::invisible::is_invisible;
+use floorcast_core::invisible::{self, is_invisible};
 use serde_json::Value;
 
 use super::columns::{Type, snake_case};
@@ -17,11 +17,32 @@ fn is_blank(c: char) -> bool {
 
 /// A cell without the space around it, and empty if it shows nothing.
 pub fn trim(cell: &str) -> &str {
-    // Quotes that follow a space after the separator are not taken for quotes by the CSV reader.
+    // Quotes are left where the CSV reader has not been, as in a search for the headings.
     let cell = cell.trim();
     let inner = cell.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
     let cell = inner.filter(|inner| !inner.contains('"')).unwrap_or(cell).trim();
     if cell.chars().all(is_blank) { "" } else { cell }
+}
+
+/// Whether a cell begins with an ID. An e-mail address or `Tel: 112` in a title does not.
+pub fn is_id(cell: &str) -> bool {
+    let cell = invisible::strip(cell);
+    cell.trim().trim_start_matches('"').split_once(':').is_some_and(|(scheme, rest)| {
+        ["sip", "sips", "tel"].iter().any(|own| scheme.eq_ignore_ascii_case(own))
+            && rest.starts_with(|c: char| !c.is_whitespace())
+    })
+}
+
+/// A name without what cannot be seen. Emoji, and scripts such as Persian, keep their joiners.
+pub fn visible_name(name: &str) -> String {
+    let mut visible = String::with_capacity(name.len());
+    for c in name.chars() {
+        let shapes = matches!(c, '\u{200c}' | '\u{200d}' | '\u{fe00}'..='\u{fe0f}');
+        if !is_invisible(c) || shapes && visible.ends_with(|own: char| !own.is_ascii()) {
+            visible.push(c);
+        }
+    }
+    visible
 }
 
 /// What is not of its type is left as text, for the field to refuse in its own words.

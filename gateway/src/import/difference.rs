@@ -38,6 +38,8 @@ pub struct Differences {
     pub listed: Vec<Difference>,
     /// How many more there were.
     pub unlisted: usize,
+    /// How many were resets, listed or not.
+    pub resets: usize,
     /// Listed so far: others, and resets.
     counts: [usize; 2],
 }
@@ -57,6 +59,7 @@ impl Differences {
         reset: bool,
         values: impl FnOnce() -> (Value, Value),
     ) {
+        self.resets += usize::from(reset);
         let count = &mut self.counts[usize::from(reset)];
         if *count == MOST_LISTED {
             self.unlisted += 1;

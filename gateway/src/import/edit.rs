@@ -11,6 +11,9 @@ use serde_json::json;
 use super::Differences;
 use super::patch::{Invalid, Patch};
 
+/// The most entries that a warning names.
+pub const MOST_NAMED: usize = 10;
+
 pub fn user(
     directory: &Directory,
     name: &Name,
@@ -22,6 +25,10 @@ pub fn user(
     let user: User = patch.apply(before.filter(|_| updates))?;
     let differs = differences.compare(subject, before, &user, patch);
     let (had, is_lost) = (directory.digest(name).is_some(), loses_password(directory, name, &user));
+    if is_lost && updates {
+        let why = "it holds only for the present SIP identity; give it again, or an empty one";
+        return Err(Invalid::new("password", why));
+    }
     let sets = user.password.as_ref().map(|own| !own.reveal().is_empty());
     if before.is_some() && (is_lost || sets.is_some_and(|sets| sets || had)) {
         let values =
@@ -33,9 +40,23 @@ pub fn user(
 }
 
 /// A password is kept only as a hash with the SIP identity, so it goes when that changes.
-pub fn loses_password(directory: &Directory, name: &Name, after: &User) -> bool {
+fn loses_password(directory: &Directory, name: &Name, after: &User) -> bool {
     let moves = directory.user(name).is_some_and(|own| own.sip_identity() != after.sip_identity());
     moves && after.password.is_none() && directory.digest(name).is_some()
+}
+
+/// The warning for a user whose ID was `old`, if groups still list that.
+pub fn left_behind(directory: &Directory, name: &Name, old: &Id) -> Option<String> {
+    let mut groups =
+        directory.group_names("").filter(|own| directory.member_with_id(own, old).is_some());
+    let mut named: Vec<_> =
+        groups.by_ref().take(MOST_NAMED).map(|own| format!("`{own}`")).collect();
+    named.extend(
+        Some(groups.count()).filter(|&rest| rest > 0).map(|rest| format!("and {rest} more")),
+    );
+    (!named.is_empty()).then(|| {
+        format!("the old ID of user `{name}`, {old}, is still the member in {}; add the new ID there, and remove the old", named.join(", "))
+    })
 }
 
 /// A patch with no list of members keeps them, even if it replaces.

@@ -22,12 +22,14 @@ pub fn decode(bytes: &[u8], label: Option<&str>) -> Result<(String, Option<Strin
         Err(why) => why,
     };
     let (text, _) = WINDOWS_1252.decode_without_bom_handling(bytes);
-    let has_utf_8 = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
     let has_run = text
         .split(|c: char| c.is_ascii() || c == '\u{a0}')
         .any(|run| run.chars().count() > LONGEST_RUN);
-    if has_utf_8 || has_run || text.contains(|c: char| !c.is_ascii() && c.is_control()) {
-        return Err(format!("{complaint}, or name its code page, as in --encoding windows-1251"));
+    if is_mostly_utf_8(bytes) || has_run || text.contains(|c: char| !c.is_ascii() && c.is_control())
+    {
+        return Err(format!(
+            "{complaint}, or name its code page, as in --encoding windows-1252 or windows-1251"
+        ));
     }
     let sample =
         text.split(|c: char| c.is_control() || ",;|\"".contains(c)).find(|own| !own.is_ascii());
@@ -39,4 +41,13 @@ pub fn decode(bytes: &[u8], label: Option<&str>) -> Result<(String, Option<Strin
         sample.unwrap_or_default()
     );
     Ok((text.into_owned(), Some(warning)))
+}
+
+/// Windows-1252 has pairs that are UTF-8 by accident, such as `ß“`. Those are seldom Western
+/// letters, which settles a tie.
+fn is_mostly_utf_8(bytes: &[u8]) -> bool {
+    let valid =
+        || bytes.utf8_chunks().flat_map(|own| own.valid().chars()).filter(|c| !c.is_ascii());
+    let invalid = bytes.utf8_chunks().filter(|own| !own.invalid().is_empty()).count();
+    valid().count() + usize::from(valid().any(|c| ('À'..='ÿ').contains(&c))) > invalid
 }

@@ -61,7 +61,12 @@ fn section(
     };
     let keys = rows.iter().filter_map(|(.., row)| row.as_object()).flat_map(Map::keys);
     let keys: Vec<String> = keys.collect::<BTreeSet<_>>().into_iter().cloned().collect();
-    let layout = Layout::new(keys.clone(), kind, None, options)?.accepting_answers();
+    let filled = || {
+        let fields = rows.iter().filter_map(|(.., row)| row.as_object()).flatten();
+        let given: HashSet<_> = fields.filter(|own| !own.1.is_null()).map(|own| own.0).collect();
+        keys.iter().map(|key| given.contains(key)).collect()
+    };
+    let layout = Layout::new(keys.clone(), filled, kind, None, options)?.accepting_answers();
     let roles: HashMap<String, Role> = keys.into_iter().zip(layout.roles.clone()).collect();
     let read = |(place, mut key, row): (String, Option<String>, Value)| {
         let Value::Object(row) = row else { return Err(format!("{place}: expected an object")) };

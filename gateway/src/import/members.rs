@@ -8,9 +8,9 @@ use floorcast_core::directory::{Member, Owner};
 use floorcast_core::value::Name;
 use serde_json::{Value, json};
 
-use super::Row;
 use super::patch::Invalid;
 use super::plan::{OTHERWISE, Planner};
+use super::{Row, cell};
 
 impl<'a> Planner<'a> {
     /// The members to add or update, by group. The file's users and groups are planned already.
@@ -60,7 +60,7 @@ impl<'a> Planner<'a> {
         Ok(changed)
     }
 
-    /// A member's group, by ID or by name. `fresh` has the IDs of the file's own groups.
+    /// A member's group, by name, as an export gives it, or else by ID. `fresh` has the IDs of the file's own groups.
     fn group_of(&self, row: &Row, fresh: &HashMap<&Id, &Name>) -> Result<Name, String> {
         let given = row.key.as_deref().ok_or("missing field `group`")?;
         let by_id =
@@ -68,8 +68,9 @@ impl<'a> Planner<'a> {
         let exists = |name: &Name| {
             self.groups.contains_key(name) || self.directory.group_settings(name).is_some()
         };
-        let found =
-            given.parse().ok().and_then(by_id).or_else(|| given.parse().ok().filter(exists));
+        let by_name = |name: &str| name.parse().ok().filter(exists);
+        let found = by_name(given).or_else(|| by_name(&cell::visible_name(given)));
+        let found = found.or_else(|| given.parse().ok().and_then(by_id));
         found.ok_or_else(|| {
             format!("there is no group `{}`; import the groups first", given.escape_debug())
         })
@@ -78,8 +79,12 @@ impl<'a> Planner<'a> {
     /// A member's MCPTT ID, which may be given by the user's name.
     fn user_of(&self, row: &Row) -> Result<Id, Invalid> {
         let by_name = || {
-            let name = row.patch.get("user").and_then(Value::as_str)?.parse().ok()?;
-            self.users.get(&name).or(self.directory.user(&name)).map(|own| Some(own.id.clone()))
+            let given = row.patch.get("user").and_then(Value::as_str)?;
+            let find = |name: &str| {
+                let name = name.parse().ok()?;
+                self.users.get(&name).or(self.directory.user(&name))
+            };
+            find(given).or_else(|| find(&cell::visible_name(given))).map(|own| Some(own.id.clone()))
         };
         let unknown = |why: Invalid| Invalid::new("user", format!("{}, or a user's name", why.why));
         let id = row.patch.id("user").or_else(|why| by_name().ok_or_else(|| unknown(why)))?;

@@ -13,12 +13,14 @@ mod layout;
 mod members;
 pub mod patch;
 mod plan;
+mod quotes;
 mod sheet;
 #[cfg(test)]
 mod tests;
 mod workbook;
 
 use std::fmt;
+use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -53,6 +55,14 @@ impl Kind {
         Self::ALL.into_iter().find(|kind| kind.to_string() == columns::snake_case(name))
     }
 
+    /// People name sheets more freely.
+    fn of_sheet(name: &str) -> Option<Self> {
+        let name = columns::snake_case(name).replace('_', "");
+        let name =
+            name.strip_prefix("talk").filter(|own| own.starts_with("group")).unwrap_or(&name);
+        Self::named(name).or_else(|| Self::named(&format!("{name}s")))
+    }
+
     /// The field that names a row, or the row's group.
     fn key(self) -> &'static str {
         if self == Self::Members { "group" } else { "name" }
@@ -68,7 +78,7 @@ impl fmt::Display for Kind {
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Options {
-    /// What the rows are; by default, as their columns show.
+    /// What the rows are; by default, as their columns show. A sheet's name comes first.
     pub kind: Option<Kind>,
     /// Rows with a name update too, and replace nothing.
     pub merge: bool,
@@ -87,6 +97,8 @@ struct Row {
     kind: Kind,
     /// Nothing showed that it is a user and not a group.
     is_guess: bool,
+    /// The heading that showed its kind.
+    sign: Option<Arc<str>>,
     source: Source,
     /// Its name, or a member's group.
     key: Option<String>,
@@ -96,7 +108,7 @@ struct Row {
 impl Row {
     fn new(place: String, layout: &Layout, key: Option<String>, patch: Patch) -> Self {
         let Layout { kind, is_guess, source, .. } = *layout;
-        Self { place, kind, is_guess, source, key, patch }
+        Self { place, kind, is_guess, sign: layout.sign.clone(), source, key, patch }
     }
 }
 
@@ -127,7 +139,7 @@ impl Import {
             if opens_json(&text) {
                 json::read(&text, &options)?
             } else {
-                delimited::read(&text, &options).map_err(explain)?
+                delimited::read(&text, &options, &mut warnings).map_err(explain)?
             }
         };
         if rows.is_empty() {

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::layout::Source;
 use super::patch::Patch;
-use super::{Difference, Differences, Import, Kind, Row, edit};
+use super::{Difference, Differences, Import, Kind, Row, cell, edit};
 
 /// The changes that a file asks for. An entry that stays as it is is not among them.
 #[derive(Debug)]
@@ -35,6 +35,9 @@ pub struct Imported {
     pub added: usize,
     /// How many of the others differ.
     pub changed: usize,
+    /// How many of those lose a setting to a row that replaces.
+    #[serde(default)]
+    pub replaced: usize,
     /// What is reset; in a dry run, all that differs.
     #[serde(default)]
     pub differences: Vec<Difference>,
@@ -46,7 +49,12 @@ pub struct Imported {
 impl Plan {
     /// After a failure the draft is not to be used. An error names the row.
     pub fn apply(self, draft: &mut Draft) -> Result<Imported, String> {
-        let Self { batch, members, places, report } = self;
+        let Self { batch, members, places, mut report } = self;
+        let moved = batch.users.iter().filter_map(|(name, user)| {
+            let (old, new) = (&draft.user(name)?.id, &user.as_ref()?.id);
+            (old != new).then(|| (name.clone(), old.clone()))
+        });
+        let moved: Vec<_> = moved.collect();
         let blame = |Fault { entry, error }| {
             format!("{}: {error}", places.get(&entry).cloned().unwrap_or_else(|| entry.to_string()))
         };
@@ -55,6 +63,17 @@ impl Plan {
             let put =
                 members.into_iter().try_for_each(|own| draft.put_member(&group, own).map(drop));
             put.map_err(|error| blame(Fault { entry: Owner::Group(group), error }))?;
+        }
+        // Each takes a look at every group.
+        let (named, rest) = moved.split_at(moved.len().min(edit::MOST_NAMED));
+        report
+            .warnings
+            .extend(named.iter().filter_map(|(name, old)| edit::left_behind(draft, name, old)));
+        if !rest.is_empty() {
+            report.warnings.push(format!(
+                "the IDs of {} more user(s) change, and groups may still list the old ones",
+                rest.len()
+            ));
         }
         Ok(report)
     }
@@ -70,6 +89,7 @@ impl Plan {
 pub(super) struct Planner<'a> {
     pub directory: &'a Directory,
     merge: bool,
+    replaced: usize,
     /// The first row of each entry.
     pub rows: HashMap<Owner, &'a Row>,
     pub users: BTreeMap<Name, User>,
@@ -83,6 +103,7 @@ impl Import {
         let mut planner = Planner {
             directory,
             merge: options.merge,
+            replaced: 0,
             rows: HashMap::new(),
             users: BTreeMap::new(),
             groups: BTreeMap::new(),
@@ -93,12 +114,13 @@ impl Import {
         }
         let members = planner.members(rows.iter().filter(|row| row.kind == Kind::Members))?;
 
-        let Planner { rows: firsts, users, groups, differences, .. } = planner;
+        let Planner { rows: firsts, users, groups, differences, replaced, .. } = planner;
         let new_users = users.keys().filter(|name| directory.user(name).is_none()).count();
         let added = new_users
             + groups.keys().filter(|name| directory.group_settings(name).is_none()).count();
-        if new_users > 0 && rows.iter().any(|row| row.is_guess) {
-            warnings.push(format!("{GUESSED}; for groups, give --kind groups"));
+        if let Some(row) = rows.iter().find(|row| new_users > 0 && row.is_guess) {
+            let (place, way) = (&row.place, row.source.way_to(Kind::Groups));
+            warnings.push(format!("{place}: {GUESSED}; for groups, {way}"));
         }
         let user_count = firsts.keys().filter(|own| matches!(own, Owner::User(_))).count();
         let only_members = members.keys().filter(|name| !groups.contains_key(*name)).count();
@@ -107,6 +129,7 @@ impl Import {
             groups: firsts.len() - user_count,
             added,
             changed: users.len() + groups.len() + only_members - added,
+            replaced,
             differences: differences.listed,
             unlisted: differences.unlisted,
             warnings,
@@ -154,12 +177,14 @@ impl<'a> Planner<'a> {
             _ => {}
         }
         let (directory, differences) = (self.directory, &mut self.differences);
+        let resets = differences.resets;
         let outcome = match &entry {
             Owner::User(name) => edit::user(directory, name, &patch, updates, differences)
                 .map(|user| self.users.extend(user.map(|user| (name.clone(), user)))),
             Owner::Group(name) => edit::group(directory, name, patch, updates, differences)
                 .map(|group| self.groups.extend(group.map(|group| (name.clone(), group)))),
         };
+        self.replaced += usize::from(!updates && self.differences.resets > resets);
         outcome.map_err(|why| why.to_string())
     }
 
@@ -191,10 +216,23 @@ impl<'a> Planner<'a> {
         };
         let holder = id.and_then(|id| self.directory.owner(id));
         if let (true, Some(id), Some(group @ Owner::Group(_))) = (row.is_guess, id, holder) {
-            return Err(format!("{id} already names {group}, and {GUESSED}; give --kind groups"));
+            let way = row.source.way_to(Kind::Groups);
+            return Err(format!("{id} already names {group}, and {GUESSED}; {way}"));
+        }
+        if let (Kind::Groups, Some(sign), Some(id), Some(user @ Owner::User(name))) =
+            (row.kind, &row.sign, id, holder)
+            && !self.users.contains_key(name)
+        {
+            return Err(format!(
+                "{id} already names {user}, and `{sign}` makes these rows groups; if they are users, rename or remove that column"
+            ));
         }
         match (&row.key, id, holder) {
-            (Some(name), ..) => named(name),
+            // A name that is stored with invisible characters still finds its entry.
+            (Some(name), ..) => match named(name) {
+                Ok(entry) if self.id_of(&entry).is_some() => Ok(entry),
+                _ => named(&cell::visible_name(name)),
+            },
             (None, None, _) => Err("missing field `id`".into()),
             (None, _, Some(own)) if matches!(own, Owner::User(_)) == (row.kind == Kind::Users) => {
                 Ok(own.clone())

@@ -63,7 +63,7 @@ fn every_way_of_saving_gives_the_same_user() {
         "\r\nName;MCPTT ID;Priority;Dispatcher\r\n;;;\r\nann;sip:ann@test;7.0;Yes\r\n\r\n",
         "sep=|\nNAME|ID|PRIORITY|DISPATCHER\nann|sip:ann@test|7|x",
         "name\tid\tpriority\tdispatcher\t\rann\t sip:ann@test \t7\t1\t",
-        "Staff, north, 2026\n\nname; \"id\"; priority; dispatcher\nann; \"sip:ann@test\"; 7; y",
+        "Staff, north, ask help@example.org, 2026\n\nname; \"id\"; priority; dispatcher\nann; \"sip:ann@test\"; 7; y",
         "id;priority;dispatcher\nsip:ann@test;7,00;WAHR\nid;priority;dispatcher\nsip:ann@TEST;7;x",
         "name\u{200b},id,priority,dispatcher,Notes\n\u{200e}ann,sip:ann@test,7\u{202c},yes,\u{200b}",
         r#"[{"Name": "ann", "MCPTT ID": "sip:ann@test", "priority": 7.0, "dispatcher": true}]"#,
@@ -71,7 +71,11 @@ fn every_way_of_saving_gives_the_same_user() {
         r#"{"id": "sip:ann@test", "priority": 7, "dispatcher": true, "has_password": true}"#,
     ];
     let staff = "Staff\n\n|Name|ID|Priority|Dispatcher\n|ann|sip:ann@test|7|<c t=\"b\"><v>1</v></c>|<c t=\"str\"><f>T(1)</f><v></v></c>";
-    let book = workbook(&[("Read me", "Fill in the next sheet"), ("Staff", staff), ("Spare", "")]);
+    let book = workbook(&[
+        ("Read me", "Fill in the next sheet\nTel: 112|help@example.org"),
+        ("Staff", staff),
+        ("Spare", ""),
+    ]);
     for file in files.map(Vec::from).into_iter().chain([book]) {
         let shown = String::from_utf8_lossy(&file).into_owned();
         let Plan { batch, .. } = plan(file).unwrap_or_else(|why| panic!("{shown}: {why}"));
@@ -107,6 +111,8 @@ fn a_code_page_is_read_and_named() {
     let western = plan(b"id;alias\r\nsip:a@test;Zo\xeb O\x92Neil \x80").unwrap();
     assert_eq!(alias(&western), "Zoë O’Neil €");
     assert!(western.report.warnings[0].contains("Windows-1252, as in `Zoë O’Neil €`"));
+    assert_eq!(alias(&plan(b"id;alias\nsip:a@test;\x84Gro\xdf\x93").unwrap()), "„Groß“");
+    assert_eq!(alias(&plan(b"id;alias\nsip:a@test;\xabCAF\xc9\xbb").unwrap()), "«CAFÉ»");
     let secret = plan(b"id;password\nsip:a@test;s\xe9cret").unwrap();
     assert!(!secret.report.warnings[0].contains("cret"));
     let russian = b"id;alias\nsip:a@test;\xc8\xe2\xe0\xed";
@@ -129,7 +135,9 @@ fn a_refusal_names_the_row_and_the_cause() {
         ("sip:a@test\nid\nsip:b@test", "line 1: the first row must name the columns"),
         ("id,ID\n", "line 1: there are two columns"),
         ("id,alais\nsip:a@test,A", "line 1: `alais` is not a field of users; did you mean `alias`?"),
-        ("id,alias,Model\nsip:a@test,A,XT", "line 1: `alias` is not a field of groups, which `Model` makes"),
+        ("id,alias,Model\nsip:a@test,A,XT", "line 1: `Model` is not a field of users, which `alias` makes"),
+        ("id,alias,Notes\nsip:a@test,A,\"5 inch\nsip:k@test,K,x", "line 2: a quote is never closed"),
+        ("id,alias\nsip:a@test,\"A\n\"\nsip:k@test,\"K\"\"", "line 4: a quote is never closed"),
         ("id,alias\nsip:a@test,A\nsip:a@test,B", "line 3: user `a` is at line 2 already, with other values"),
         ("id\nsip:john@a\nsip:john@b", "line 3: sip:john@b and sip:john@a, at line 2, would both be named"),
         ("user,priority\nsip:a@test,1", "line 1: `user` makes these rows members, but they have no `group`"),
@@ -189,6 +197,114 @@ fn the_way_round_that_a_refusal_gives_works() {
     assert!(
         plan("name,id\nfire,sip:fire@test").unwrap().report.warnings[0].ends_with("--kind groups")
     );
+}
+
+/// The directory that files make, one after another.
+fn filled(files: &[&str]) -> Directory {
+    let mut draft = Directory::default().draft();
+    for file in files {
+        onto(&draft, file, false).unwrap().apply(&mut draft).unwrap();
+    }
+    Directory::clone(&draft)
+}
+
+fn onto(directory: &Directory, file: &str, merge: bool) -> Result<Plan, String> {
+    Import::read(file.as_bytes(), Options { merge, ..Options::default() })?.plan(directory)
+}
+
+#[test]
+fn quotes_hide_no_rows_and_may_follow_a_space() {
+    for (cell, alias) in [(r#" "Smith, ""Al""" "#, r#"Smith, "Al""#), (r#" "5 inch"#, r#""5 inch"#)]
+    {
+        let Plan { batch, .. } =
+            plan(format!("id,alias\nsip:a@test,{cell}\nsip:b@test,6\"")).unwrap();
+        assert_eq!((json!(batch.users[0].1)["alias"].take(), batch.users.len()), (json!(alias), 2));
+    }
+    let stray = "id,alias,Notes\nsip:a@test,A,\"5 inch\nsip:k@test,K,x\nsip:l@test,L,7\"";
+    let report =
+        plan_with(stray, Options { ignore: "notes".into(), ..Options::default() }).unwrap().report;
+    assert!(report.warnings[0].starts_with("line 2: a quoted cell holds lines"), "{report:?}");
+    let list = plan("id,members\nsip:g@test,\"sip:a@test,\nsip:b@test,\nsip:c@test\"").unwrap();
+    assert!(list.report.warnings.is_empty());
+}
+
+#[test]
+fn an_empty_column_does_not_change_the_kind() {
+    for (file, users) in [
+        ("name,id,dispatcher,Home\nk,sip:k@a,,", 1),
+        ("name,id,Home\nk,sip:k@a,\nname,id,Home", 1),
+        ("name,id,alias,Home,Record\nk,sip:k@a,K,,", 1),
+        (r#"[{"id": "sip:k@a", "home": null}]"#, 1),
+        ("id,model,alias,dispatcher\nsip:k@a,,,", 0),
+        ("id,record,alias,dispatcher\nsip:k@a,yes,,", 0),
+    ] {
+        let report = plan(file).unwrap().report;
+        assert_eq!((report.users, report.groups), (users, 1 - users), "{file}");
+    }
+}
+
+#[test]
+fn a_sheets_name_comes_before_the_flag() {
+    let sheets =
+        [("Users", "id\nsip:a@a"), ("Talk groups", "id\nsip:g@a"), ("Other", "id\nsip:o@a")];
+    for (kind, counts) in [(Kind::Users, (2, 1)), (Kind::Groups, (1, 2))] {
+        let options = Options { kind: Some(kind), ..Options::default() };
+        let report = plan_with(workbook(&sheets), options).unwrap().report;
+        assert_eq!((report.users, report.groups), counts);
+    }
+    let warning = &plan(workbook(&sheets)).unwrap().report.warnings[0];
+    assert!(warning.starts_with("sheet `Other`") && warning.ends_with("call the sheet `groups`"));
+}
+
+#[test]
+fn advice_names_the_real_cause() {
+    let directory = filled(&["id,password\nsip:al@a,secret"]);
+    for (file, advice) in [
+        ("id,priority,group\nsip:al@a,9,fire", "--kind members --ignore priority"),
+        ("user,alias,group\nsip:al@a,Al,fire", "call `user` `id` and give --ignore group"),
+        ("group,id\npolice,sip:police@a", "if they are groups, call that column `name`"),
+        ("id,record\nsip:al@a,yes", "`record` makes these rows groups"),
+        ("id,sip_identity\nsip:al@a,sip:x@a", "line 2: password: it holds only"),
+        ("name,sip_identity\nal,sip:x@a", "line 2: password: it holds only"),
+    ] {
+        let why = onto(&directory, file, true).unwrap_err();
+        assert!(why.contains(advice), "{why}");
+    }
+}
+
+#[test]
+fn an_empty_list_of_members_empties_only_a_group_that_is_replaced() {
+    let directory = filled(&["id,members\nsip:g@a,sip:al@a"]);
+    for (file, merge, left, replaced) in [
+        ("name,id,members\ng,sip:g@a,", false, 0, 1),
+        ("name,id,members\ng,sip:g@a,", true, 1, 0),
+        ("name,id,model\ng,sip:g@a,", false, 1, 0),
+        ("id,members\nsip:g@a,", false, 1, 0),
+        (r#"[{"id": "sip:g@a", "members": null}]"#, false, 0, 0),
+    ] {
+        let mut draft = directory.draft();
+        let report = onto(&directory, file, merge).unwrap().apply(&mut draft).unwrap();
+        let count = draft.member_count(&"g".parse().unwrap());
+        assert_eq!((count, report.replaced), (left, replaced), "{file}");
+    }
+}
+
+#[test]
+fn a_name_is_what_it_looks_like_and_comes_before_an_id() {
+    let directory = filled(&[
+        "name,id,model\nsip:h@a,sip:g@a,\nh,sip:h@a,",
+        "name,id\njo\u{200b}hn,sip:j@a\n👩\u{200d}🚒,sip:w@a",
+        "group,user\nsip:h@a,j\u{ad}ohn",
+    ]);
+    let names: Vec<_> = directory.users("").map(|(name, _)| name.as_str()).collect();
+    assert_eq!(names, ["john", "👩\u{200d}🚒"]);
+    assert_eq!(["sip:h@a", "h"].map(|own| directory.member_count(&own.parse().unwrap())), [1, 0]);
+    let twins = plan("name,id\njohn,sip:a@a\njo\u{200b}hn,sip:b@a").unwrap_err();
+    assert!(twins.contains("are both named `john`"), "{twins}");
+
+    let moved = onto(&directory, "name,id,alias\njohn,sip:new@a,J", false).unwrap();
+    let warnings = moved.apply(&mut directory.draft()).unwrap().warnings;
+    assert!(warnings[0].contains("sip:j@a, is still the member in `sip:h@a`"), "{warnings:?}");
 }
 
 #[test]

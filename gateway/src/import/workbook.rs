@@ -4,6 +4,7 @@ use std::io::{self, Cursor, Read};
 
 use calamine::{DataRef, Reader, SheetType, SheetVisible, Xlsx, XlsxError};
 
+use super::layout::Source;
 use super::sheet::{self, Cell, Record};
 use super::{Kind, Options, Row, cell};
 
@@ -59,13 +60,11 @@ pub fn read(
                 MOST_TEXT >> 20
             ));
         }
-        let above =
-            records.iter().map(texts).take_while(|row| !row.clone().any(|own| own.contains('@')));
+        let above = records.iter().map(texts).take_while(|row| !row.clone().any(cell::is_id));
         let start = sheet::headings_among(above);
-        let has_ids =
-            records.iter().flat_map(texts).any(|own| own.contains('@') || own.contains("tel:"));
-        let records = records.into_iter().skip(start.unwrap_or(0)).map(Ok);
-        match sheet::read(records, Kind::named(&own.name), options) {
+        let has_ids = records.iter().flat_map(texts).any(cell::is_id);
+        let records = || records.iter().skip(start.unwrap_or(0)).cloned().map(Ok);
+        match sheet::read(records, Source::Sheet, Kind::of_sheet(&own.name), options) {
             Ok(mut more) => rows.append(&mut more),
             // Such as a sheet of instructions.
             Err(why) if start.is_none() && !has_ids => {

@@ -27,7 +27,10 @@ pub fn decode(format: Format, bytes: &[u8]) -> anyhow::Result<Vec<f32>> {
     match tag {
         PCM | FLOAT | A_LAW | MU_LAW => decode_frames(format, bytes),
         MS_ADPCM | IMA_ADPCM => decode_blocks(format, bytes),
-        _ => bail!("its sound is {}, not PCM, G.711 or ADPCM; {CONVERT}", codec_name(tag)),
+        _ => bail!(
+            "its sound is {}, not PCM, G.711, IMA ADPCM or Microsoft ADPCM; {CONVERT}",
+            codec_name(tag)
+        ),
     }
 }
 
