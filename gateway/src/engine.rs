@@ -161,6 +161,8 @@ impl Engine {
             type_name_of_val(&command),
             Box::new(|node| {
                 if let Some(failure) = node.journal.as_ref().and_then(Journal::failure) {
+                    // It may hold a whole directory.
+                    crate::editing::dispose(Box::new(command));
                     return reply.send(Err(Unserved::Unstorable(failure))).ok().and(None);
                 }
                 let value = command(node);

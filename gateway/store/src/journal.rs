@@ -31,7 +31,9 @@ pub type Waiter = Box<dyn FnOnce(Result<(), Error>) + Send>;
 /// Where changes are kept.
 pub trait Backend: Send + 'static {
     /// The most records of a staged change that go in one write.
-    const SLICE: usize = 1024;
+    fn slice_size(&self) -> usize {
+        1024
+    }
 
     /// Keeps them all, or none. They are offered again after a failure.
     fn write(&mut self, changes: &Changes) -> Result<(), Error>;
@@ -89,14 +91,14 @@ impl State {
 
 impl Journal {
     /// Starts the thread, which begins with an empty write so that a fault shows at once.
-    pub fn start<B: Backend>(backend: B) -> std::io::Result<Self> {
+    pub fn start(backend: impl Backend) -> std::io::Result<Self> {
         let state = State { writing_since: Some(Instant::now()), ..State::default() };
         let shared = Arc::new((Mutex::new(state), Condvar::new()));
-        let theirs = shared.clone();
+        let (theirs, slice) = (shared.clone(), backend.slice_size());
         let thread = std::thread::Builder::new()
             .name("store".into())
             .spawn(move || write(&theirs, backend))?;
-        Ok(Self { shared, slice: B::SLICE, thread: Some(thread) })
+        Ok(Self { shared, slice, thread: Some(thread) })
     }
 
     /// Queues changes, and those who wait for them. While the backend fails nobody waits: the
@@ -315,5 +317,11 @@ mod tests {
             finish.send(Err(Error("full".into()))).unwrap();
         }
         finish.send(Ok(())).unwrap();
+    }
+
+    #[test]
+    fn a_backend_can_be_a_trait_object() {
+        let mut backend: Box<dyn Backend> = Box::new(Puppet(channel().0, channel().1));
+        assert_eq!(backend.write(&Changes::new()), Ok(()));
     }
 }

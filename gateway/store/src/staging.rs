@@ -2,7 +2,8 @@
 //!
 //! It is a redo log. The change is first written in slices, under `staged/N`, which mean nothing
 //! until one small write adds `staged/commit`. Each slice is then written out to its records and
-//! removed. Other changes go between all these writes, so none waits for more than a slice.
+//! removed. Other changes go between all these writes, so each waits for one slice,
+//! and for those that span its keys.
 
 use std::collections::VecDeque;
 
@@ -120,8 +121,12 @@ mod tests {
     /// Shows each write, and goes on only when that has been looked at.
     struct Shown(SyncSender<Changes>);
 
+    const SLICE: usize = 10;
+
     impl Backend for Shown {
-        const SLICE: usize = 10;
+        fn slice_size(&self) -> usize {
+            SLICE
+        }
 
         fn write(&mut self, changes: &Changes) -> Result<(), Error> {
             _ = self.0.send(changes.clone());
@@ -132,7 +137,7 @@ mod tests {
     /// Carries out the next write, and returns what a start after a kill would then read.
     fn after_next(writes: &Receiver<Changes>, file: &mut Records) -> Records {
         let write = writes.recv().unwrap();
-        assert!(write.len() <= 2 * (Shown::SLICE + 1) + 2, "{write:?}");
+        assert!(write.len() <= 2 * (SLICE + 1) + 2, "{write:?}");
         ledger::apply(file, write);
         let mut read = file.clone();
         ledger::apply(&mut read, recovery(file).unwrap());

@@ -17,8 +17,10 @@ use crate::Error;
 
 /// How long a small request may take.
 pub const BRIEF: Duration = Duration::from_secs(1);
-/// How long reading a whole post may take.
+/// How long reading a page of records may take.
 pub const LENGTHY: Duration = Duration::from_secs(30);
+/// The most keys in one answer. etcd counts all that are left for each, so pages are large.
+const PAGE: usize = 50_000;
 /// A watch is renewed this often, so that a dead connection is noticed.
 const WATCH: Duration = Duration::from_secs(5);
 
@@ -72,9 +74,18 @@ impl Etcd {
         start: &str,
         patience: Duration,
     ) -> Result<(Vec<Entry>, i64), Error> {
-        let answer = self.transport.call("kv/range", &self.span(start), patience)?;
-        let entries = items(&answer["kvs"]).map(|pair| self.entry(start, pair, true));
-        Ok((entries.collect(), number(&answer["header"]["revision"])))
+        let (mut request, mut entries, mut first) = (self.span(start), Vec::new(), None);
+        request["limit"] = PAGE.to_string().into();
+        loop {
+            let answer = self.transport.call("kv/range", &request, patience)?;
+            let revision = *first.get_or_insert(number(&answer["header"]["revision"]));
+            entries.extend(items(&answer["kvs"]).map(|pair| self.entry(start, pair, true)));
+            let Some(last) = items(&answer["kvs"]).last().filter(|_| answer["more"] == true) else {
+                return Ok((entries, revision));
+            };
+            request["key"] = BASE64.encode([bytes(&last["key"]), vec![0]].concat()).into();
+            request["revision"] = revision.to_string().into();
+        }
     }
 
     /// Makes the changes if the condition holds, and then returns their revision.

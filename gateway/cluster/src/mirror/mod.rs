@@ -2,6 +2,7 @@
 
 mod directory;
 mod follower;
+mod parts;
 mod traffic;
 mod writer;
 
@@ -77,7 +78,7 @@ impl Mirror {
             wake: Box::new(wake.clone()),
             migrates: keeps_directory,
         };
-        let directory = DirectoryNews::new(&traffic);
+        let directory = DirectoryNews::new(&traffic, keeps_directory);
         let inbox = directory.clone();
         std::thread::Builder::new()
             .name("follower".into())
@@ -96,6 +97,9 @@ impl Mirror {
     pub fn submit(&self, changes: Vec<Change>) {
         let shared = changes.iter().filter(|(key, _)| is_shared(key));
         shared.for_each(|change| lock(&self.traffic).sending(change));
+        if let Some(keys) = parts::inseparable(&changes) {
+            lock(&self.traffic).inseparable.push(keys);
+        }
         self.journal.submit(changes, Vec::new());
     }
 

@@ -21,6 +21,8 @@ pub struct Traffic {
     early: BTreeMap<String, Option<Vec<u8>>>,
     /// The keys that etcd has taken since this was last emptied.
     pub settled: BTreeSet<String>,
+    /// The keys of each change that must reach etcd in one transaction, oldest first.
+    pub inseparable: Vec<Vec<String>>,
 }
 
 impl Traffic {
@@ -42,6 +44,11 @@ impl Traffic {
             self.written.insert(key.clone(), revision);
         }
         is_latest
+    }
+
+    /// Forgets the inseparable changes that etcd has.
+    pub fn prune(&mut self) {
+        self.inseparable.retain(|keys| keys.iter().any(|key| self.unwritten.contains_key(key)));
     }
 
     pub fn receive(&mut self, entries: impl IntoIterator<Item = Entry>) {

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::ops::Deref;
 
 use super::stored::{Decoded, differences};
-use super::{Batch, Directory, Fault, GroupEntry, Member, Owner};
-use crate::ledger::{Change, Damage};
+use super::{Batch, Directory, Fault, GroupEntry, Member, Owner, UserEntry};
+use crate::ledger::{Change, Damage, Record};
 use crate::value::Name;
 use crate::{Error, Id};
 
@@ -108,6 +108,31 @@ impl Draft {
             self.is_absorbed = true;
         }
         Ok(is_sound)
+    }
+
+    /// The keys without which [`Self::absorb`] would take in the rest, each with what is wrong
+    /// with it. It looks for no more than `most`.
+    pub fn conflicts(
+        &self,
+        changes: &[Change],
+        most: usize,
+    ) -> Result<Vec<(String, Error)>, Damage> {
+        let mut batch = Decoded::of_changes(changes)?.batch(&self.directory);
+        let next = || {
+            let Fault { entry, error } = self.directory.check(&batch).err()?;
+            let key = match entry {
+                Owner::User(name) => {
+                    batch.users.retain(|(own, _)| *own != name);
+                    format!("{}/{name}", UserEntry::TABLE)
+                }
+                Owner::Group(name) => {
+                    batch.groups.retain(|(own, _)| *own != name);
+                    format!("{}/{name}", GroupEntry::TABLE)
+                }
+            };
+            Some((key, error))
+        };
+        Ok(std::iter::from_fn(next).take(most).collect())
     }
 
     /// The outcome, and the records to store for it.

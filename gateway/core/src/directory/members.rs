@@ -83,7 +83,17 @@ impl Members {
         if list.iter().any(|own| own.user.has_invisible()) {
             let plain = list.iter().map(|own| own.user.clone()).filter(|id| !id.has_invisible());
             let plain: std::collections::HashSet<Id> = plain.collect();
-            list.retain(|own| !own.user.has_invisible() || !plain.contains(&own.user));
+            let mut seen = std::collections::HashSet::new();
+            list.retain(|Member { user, .. }| {
+                let is_hidden = user.has_invisible() && plain.contains(user);
+                if is_hidden || !seen.insert(user.clone()) {
+                    let id = user.as_written().escape_default();
+                    tracing::warn!(
+                        "a group lists {id} twice but for invisible characters; one is kept"
+                    );
+                }
+                !is_hidden
+            });
         }
         let staying: std::collections::HashSet<&Id> = list.iter().map(|own| &own.user).collect();
         let gone: Vec<Id> = self.by_id.keys().filter(|id| !staying.contains(id)).cloned().collect();

@@ -29,7 +29,7 @@ use imbl::{OrdMap, OrdSet};
 pub use partner::{Partner, Transport};
 pub use password::DigestAlgorithm;
 use serde::{Deserialize, Serialize};
-pub use stored::{group_key_of_member, is_directory_key, migration};
+pub use stored::{group_key_of_member, is_directory_key, is_disabled_user, migration};
 pub use user::{Right, User};
 
 use self::members::Members;

@@ -73,6 +73,12 @@ pub fn is_directory_key(key: &str) -> bool {
     key.split_once('/').is_some_and(|(table, _)| TABLES.contains(&table))
 }
 
+/// Whether a record is that of a user who is disabled.
+pub fn is_disabled_user(key: &str, value: &[u8]) -> bool {
+    key.split_once('/').is_some_and(|(table, _)| table == UserEntry::TABLE)
+        && serde_json::from_slice::<UserEntry>(value).is_ok_and(|entry| !entry.user.enabled)
+}
+
 /// The key of the group whose member has this key.
 pub fn group_key_of_member(key: &str) -> Option<String> {
     let (group, _) = key.strip_prefix(MemberEntry::TABLE)?.strip_prefix('/')?.split_once('/')?;

@@ -200,6 +200,9 @@ impl<P: Plane> Exchange<P> {
 
     pub(super) fn start_call(&mut self, name: &Name, call: Call) -> Result<(), Reason> {
         let spec = self.call_spec(name, &call).ok_or(Reason::UnknownGroup)?;
+        if self.is_ending(name) {
+            self.board.reopen_floor(name.as_str(), self.now);
+        }
         if self.board.put_call(name, spec.clone(), self.now).is_err() {
             // The legs of the call before it may not suit.
             self.release_all_ended(name);

@@ -1,6 +1,7 @@
 //! Ending a call. A large one is over at once, and its sessions are then released a few at a time.
 //!
-//! Its group may have a new call meanwhile, under the same name on the switchboard.
+//! Its group may have a new call meanwhile, under the same name on the switchboard. The legs
+//! that are left have no part in that.
 
 use super::call::{Call, Roster};
 use super::chores::Chore;
@@ -72,6 +73,7 @@ impl<P: Plane> Exchange<P> {
         let Some((call, roster)) = self.calls.remove(name).zip(self.rosters.remove(name)) else {
             return;
         };
+        self.board.close_floor(name.as_str());
         self.endings.push(Ending { name: name.clone(), call, roster, reason: reason.clone() });
         first.into_iter().for_each(|id| self.release_if_ending(id));
         self.chores.add(Chore::Release(name.clone()));

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::mem::take;
+use std::ops::Bound;
 
 use super::call::{Call, call_of};
 use super::chores::PAUSE;
@@ -18,6 +19,7 @@ use crate::{Id, Time};
 /// The work of one slice, where looking at an idle user counts as 1.
 const SLICE: usize = 128;
 const AFFILIATION_COST: usize = 4;
+const FLOOR_COST: usize = 4;
 const SESSION_COST: usize = 16;
 /// The sessions that move to another call in one step.
 const MOVES: usize = 4;
@@ -51,6 +53,10 @@ struct Reconciliation {
     index: usize,
     /// The last member that was looked at, in the group at `index`.
     member: Option<Id>,
+    /// The last call whose talkers were looked at, or the last user with a session.
+    last: Option<Name>,
+    /// The users who were reviewed ahead of their turn.
+    reviewed: BTreeSet<Name>,
     /// The sessions of the call at `index` that have yet to be looked at, and its talkers.
     moving: Option<(VecDeque<SessionId>, Vec<SessionId>)>,
     sessions: Vec<SessionId>,
@@ -67,6 +73,8 @@ enum Phase {
     Moves,
     Uplinks,
     Calls,
+    Talkers,
+    Participants,
     Users,
     Members,
     Invitations,
@@ -139,6 +147,8 @@ impl<P: Plane> Exchange<P> {
             phase: Phase::Regroupings,
             index: 0,
             member: None,
+            last: None,
+            reviewed: BTreeSet::new(),
             moving: None,
             sessions: Vec::new(),
             joined: BTreeSet::new(),
@@ -221,11 +231,18 @@ impl<P: Plane> Exchange<P> {
                 let cost = |call| if self.rosters.contains_key(call) { SESSION_COST } else { 1 };
                 let cost = call.as_ref().map(cost);
                 call.inspect(|call| self.refresh_call(call));
-                (cost, Phase::Users)
+                // Among many users, those who talk or listen must not wait for the idle.
+                (cost, if work.scope.users.len() > SLICE { Phase::Talkers } else { Phase::Users })
             }
+            Phase::Talkers => (self.review_talkers(work), Phase::Participants),
+            Phase::Participants => (self.review_participant(work), Phase::Users),
             Phase::Users => {
                 let user = advance(&work.scope.users, &mut work.index);
-                (user.map(|user| self.review_user(user, &mut work.sessions)), Phase::Members)
+                let review = |user| match work.reviewed.contains(user) {
+                    true => 1,
+                    false => self.review_user(user, &mut work.sessions),
+                };
+                (user.map(review), Phase::Members)
             }
             Phase::Members => (self.review_member(work), Phase::Invitations),
             Phase::Invitations => {
@@ -278,6 +295,30 @@ impl<P: Plane> Exchange<P> {
         let cost = MOVES + joined.len() * SESSION_COST;
         work.joined.extend(joined);
         Some(cost)
+    }
+
+    fn review_talkers(&mut self, work: &mut Reconciliation) -> Option<usize> {
+        let after = work.last.as_ref().map_or("", Name::as_str);
+        let next = self.board.call_names(after).next().cloned();
+        work.last = next;
+        let talkers = self.talkers(work.last.as_ref()?);
+        let users = talkers.iter().filter_map(|leg| self.user_of(self.session_of_leg(leg)?));
+        let users: Vec<Name> = users.cloned().collect();
+        Some(users.into_iter().fold(FLOOR_COST, |cost, user| cost + self.review_early(user, work)))
+    }
+
+    fn review_participant(&mut self, work: &mut Reconciliation) -> Option<usize> {
+        let past = |user| Bound::Excluded((user, SessionId(u64::MAX)));
+        let span = (work.last.take().map_or(Bound::Unbounded, past), Bound::Unbounded);
+        let user = self.by_user.range(span).next()?.0.clone();
+        work.last = Some(user.clone());
+        Some(self.review_early(user, work))
+    }
+
+    fn review_early(&mut self, user: Name, work: &mut Reconciliation) -> usize {
+        let is_due =
+            work.scope.users.binary_search(&user).is_ok() && work.reviewed.insert(user.clone());
+        if is_due { self.review_user(&user, &mut work.sessions) } else { 1 }
     }
 
     fn review_member(&mut self, work: &mut Reconciliation) -> Option<usize> {

@@ -108,6 +108,7 @@ impl<P: Plane> Exchange<P> {
         }
         let is_live = |part: &&Part| {
             part.stage == Stage::Connected
+                && self.ending_of(id).is_none()
                 && self.calls.get(&part.call).is_some_and(|call| call.setup.is_none())
         };
         let part = session.part.as_ref().filter(is_live);

@@ -29,7 +29,7 @@ impl Floor {
         let leg = request.leg;
         let profile = &self.members[&leg].profile;
         request.rank = request.rank.capped(profile.ceiling);
-        if !profile.may_talk(&self.policy) {
+        if self.is_closed || !profile.may_talk(&self.policy) {
             return self.deny(&request, DenyCause::RECEIVE_ONLY);
         }
         if self.relays() {

@@ -123,6 +123,23 @@ impl Floor {
         }
     }
 
+    /// Denies every request from now on, at a cost that does not depend on the members' number.
+    pub(crate) fn close(&mut self) {
+        self.is_closed = true;
+    }
+
+    /// Takes requests again, but these members neither talk nor listen any more.
+    pub(crate) fn reopen_without(&mut self, legs: impl Iterator<Item = LegId>, now: Time) {
+        for leg in legs {
+            let Some(member) = self.members.get_mut(&leg) else { continue };
+            if !std::mem::replace(&mut member.profile.shut_out, true) {
+                self.reconcile(leg, now);
+            }
+        }
+        self.is_closed = false;
+        self.settle(now);
+    }
+
     /// Removes a member, ending its burst or its wait.
     pub fn handle_leave(&mut self, leg: LegId, now: Time) {
         let Some(member) = self.members.get_mut(&leg) else { return };

@@ -74,6 +74,8 @@ pub struct Floor {
     /// that someone talks.
     idle_sent: Option<u32>,
     bar: Option<Bar>,
+    /// The call is over, so every request is denied.
+    is_closed: bool,
     /// Present if the call has an upstream.
     relay: Option<Box<Relay>>,
     /// The members that stand for other gateways.
@@ -129,6 +131,7 @@ impl Floor {
             sequence: 0,
             idle_sent: Some(0),
             bar: None,
+            is_closed: false,
             relay: None,
             trunks: BTreeMap::new(),
             guests: BTreeMap::new(),

@@ -51,6 +51,22 @@ impl<P: Plane> Switchboard<P> {
         Ok(())
     }
 
+    /// Has a call that is over deny every request.
+    pub(crate) fn close_floor(&mut self, call: &str) {
+        let call = self.names.get(call).and_then(|id| self.calls.get_mut(id));
+        call.into_iter().for_each(|call| call.floor.close());
+    }
+
+    /// Makes such a call ready for new legs, and bars those that it still has.
+    pub(crate) fn reopen_floor(&mut self, call: &str, now: Time) {
+        let Ok(id) = self.call_id(call) else { return };
+        let legs: Vec<LegId> = self.calls[&id].legs.values().copied().collect();
+        for leg in &legs {
+            self.legs.entry(*leg).and_modify(|leg| leg.spec.barred = true);
+        }
+        self.drive(id, now, |floor, _| floor.reopen_without(legs.into_iter(), now));
+    }
+
     /// Cancels one queued request, or all.
     pub fn cancel(&mut self, call: &str, leg: Option<&str>, now: Time) -> Result<(), Error> {
         let id = self.call_id(call)?;

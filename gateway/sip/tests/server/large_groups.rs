@@ -165,6 +165,56 @@ fn an_emergency_call_does_not_wait_for_the_release_of_the_call_before_it() {
     assert_eq!(size(&mut lab, "north"), 1);
 }
 
+fn request_floor(lab: &mut Lab, user: &str) -> Result<(), floorcast_core::Error> {
+    let leg = format!("{user}:{}", lab.exchange.sessions_of_user(&user.parse().unwrap())[0]);
+    let (now, rank) = (lab.now, floorcast_core::floor::Rank::HIGHEST);
+    lab.exchange.board().request("group:north", &leg, rank, now)
+}
+
+#[test]
+fn those_left_in_an_ended_call_neither_talk_nor_have_a_part_in_the_next() {
+    let mut lab = an_ending_call();
+    assert!(request_floor(&mut lab, "u37").unwrap_err().to_string().contains("denied"));
+    for user in ["u0", "u1"] {
+        let target = Target::Group(id("north"), None);
+        let attempt = Attempt { target, flags: Default::default(), broadcast: false };
+        lab.exchange.call(&user.parse().unwrap(), None, media(user), attempt).unwrap();
+    }
+    // New media do not bring one back.
+    let old = lab.exchange.sessions_of_user(&"u36".parse().unwrap())[0];
+    let moved = floorcast_core::exchange::Media { ssrc: Some(7), ..media("u36") };
+    lab.exchange.modify(old, Some(moved), Default::default()).unwrap();
+    for user in ["u0", "u36", "u37"] {
+        lab.datagrams(user);
+    }
+    request_floor(&mut lab, "u1").unwrap();
+    assert_eq!(["u0", "u36", "u37"].map(|user| lab.heard(user).is_some()), [true, false, false]);
+    assert!(request_floor(&mut lab, "u37").unwrap_err().to_string().contains("receive only"));
+}
+
+#[test]
+fn a_large_change_reaches_talkers_first_then_listeners_and_idle_users_last() {
+    let mut lab = two_calls();
+    let batch = |enabled: bool| {
+        let names = (0..5000).map(|number| format!("idle{number}")).chain((0..40).map(user));
+        let entry = |name: String| {
+            let user = serde_json::from_value(json!({"id": id(&name), "enabled": enabled}));
+            (name.parse().unwrap(), Some(user.unwrap()))
+        };
+        Batch { users: names.map(entry).collect(), ..Batch::default() }
+    };
+    lab.provision(batch(true));
+    request_floor(&mut lab, "u9").unwrap();
+    let mut draft = lab.exchange.directory().draft();
+    draft.apply(batch(false)).unwrap();
+    let (revision, changes) = draft.finish();
+    let ticket = lab.exchange.adopt(revision, changes).unwrap();
+    assert!(lab.talkers("group:north").is_empty() && size(&mut lab, "north") > 20);
+    lab.wait(15);
+    assert_eq!((size(&mut lab, "north"), size(&mut lab, "south")), (0, MEMBERS / 2));
+    assert!(!lab.exchange.is_reconciled(ticket));
+}
+
 #[test]
 fn all_who_answered_before_a_call_started_are_seated() {
     let mut lab = affiliated(MEMBERS - 1);
