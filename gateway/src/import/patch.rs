@@ -98,8 +98,8 @@ impl Patch {
     /// Takes out `members`, each of which is an ID or an object.
     pub fn take_members(&mut self) -> Result<Option<Vec<Self>>, Invalid> {
         let items = match self.take("members") {
-            None => return Ok(None),
-            Some(Value::Null) => Vec::new(),
+            // Many programs write `null` for a list that they have not set.
+            None | Some(Value::Null) => return Ok(None),
             Some(Value::Array(items)) => items,
             Some(_) => return Err(Invalid::new("members", "expected a list")),
         };

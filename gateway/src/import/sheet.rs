@@ -125,7 +125,7 @@ pub fn read<I: Iterator<Item = Result<Record, String>>>(
         if let Some(members) =
             members.filter(|own| key.is_some() && !options.merge && is_empty(own))
         {
-            fields.push((members, Value::Null));
+            fields.push((members, Value::Array(Vec::new())));
         }
         if key.is_some() || !fields.is_empty() {
             let patch = Patch::new(layout.kind, fields).map_err(|why| format!("{place}: {why}"))?;

@@ -280,7 +280,7 @@ fn an_empty_list_of_members_empties_only_a_group_that_is_replaced() {
         ("name,id,members\ng,sip:g@a,", true, 1, 0),
         ("name,id,model\ng,sip:g@a,", false, 1, 0),
         ("id,members\nsip:g@a,", false, 1, 0),
-        (r#"[{"id": "sip:g@a", "members": null}]"#, false, 0, 0),
+        (r#"[{"id": "sip:g@a", "members": null}]"#, false, 1, 0),
     ] {
         let mut draft = directory.draft();
         let report = onto(&directory, file, merge).unwrap().apply(&mut draft).unwrap();
