@@ -13,6 +13,13 @@ pub fn is_invisible(c: char) -> bool {
         | '\u{1d173}'..='\u{1d17a}' | '\u{e0000}'..='\u{e0fff}')
 }
 
+/// Whether `c` is invisible, and does not shape the character before it either. Emoji, and scripts
+/// such as Persian, need joiners and variation selectors.
+pub fn is_hidden(c: char, previous: char) -> bool {
+    let shapes = matches!(c, '\u{200c}' | '\u{200d}' | '\u{fe00}'..='\u{fe0f}');
+    is_invisible(c) && (!shapes || previous.is_ascii())
+}
+
 /// The text without them.
 pub fn strip(text: &str) -> Cow<'_, str> {
     if text.is_ascii() || !text.contains(is_invisible) {
@@ -26,10 +33,7 @@ pub fn strip(text: &str) -> Cow<'_, str> {
 pub fn escape(text: &str) -> String {
     let (mut shown, mut previous) = (String::with_capacity(text.len()), ' ');
     for c in text.chars() {
-        // Emoji, and scripts such as Persian, need joiners and variation selectors.
-        let shapes = matches!(c, '\u{200c}' | '\u{200d}' | '\u{fe00}'..='\u{fe0f}');
-        let is_hidden = is_invisible(c) && (!shapes || previous.is_ascii());
-        if is_hidden || c.is_control() || matches!(c, '\u{2028}' | '\u{2029}') {
+        if is_hidden(c, previous) || c.is_control() || matches!(c, '\u{2028}' | '\u{2029}') {
             c.encode_utf16(&mut [0; 2]).iter().for_each(|unit| _ = write!(shown, "\\u{unit:04x}"));
         } else {
             shown.push(c);

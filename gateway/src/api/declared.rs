@@ -3,13 +3,14 @@
 use std::collections::HashSet;
 
 use axum::extract::{Request, State};
-use axum::http::{HeaderValue, header};
+use axum::http::header;
 use axum::middleware::Next;
 use axum::response::Response;
 use floorcast_core::directory::Owner;
 use floorcast_core::value::Name;
 use percent_encoding::percent_decode_str;
 
+use super::patch::warning;
 use crate::config::{Declared, Live};
 
 const UNDONE: &str = "so a reload or a restart will undo this change; make it in the file too";
@@ -22,8 +23,7 @@ pub async fn warn(State(config): State<Live>, request: Request, next: Next) -> R
     let what = changes.then(|| subject(request.uri().path(), &config.borrow().declared)).flatten();
     let mut response = next.run(request).await;
     let warning = what.filter(|_| response.status().is_success()).and_then(|what| {
-        let text = format!("299 - \"the configuration file declares this {what}, {UNDONE}\"");
-        HeaderValue::try_from(text).ok()
+        warning(&format!("the configuration file declares this {what}, {UNDONE}"))
     });
     response.headers_mut().extend(warning.map(|own| (header::WARNING, own)));
     response

@@ -66,6 +66,10 @@ pub fn missing(what: &'static str, name: &Name) -> Error {
     Error::NotFound { what, name: name.to_string() }
 }
 
+pub fn check_group(directory: &Directory, name: &Name) -> Result<(), Error> {
+    directory.group_settings(name).map(drop).ok_or_else(|| missing("group", name))
+}
+
 fn view_user(
     directory: &Directory,
     affiliated: &Affiliated,

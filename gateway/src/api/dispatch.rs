@@ -11,7 +11,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::calls::Answer;
-use super::directory::missing;
+use super::directory::{check_group, missing};
 use super::extract::Path;
 use crate::engine::Engine;
 
@@ -26,7 +26,7 @@ fn find(exchange: &Exchange<DataPlane>, user: Option<&Name>, group: &Name) -> Re
     if let Some(user) = user.filter(|user| directory.user(user).is_none()) {
         return Err(missing("user", user));
     }
-    directory.group_settings(group).map(drop).ok_or_else(|| missing("group", group))
+    check_group(directory, group)
 }
 
 async fn set_affiliation(engine: Engine, user: Name, group: Name, on: bool) -> Answer<()> {

@@ -13,7 +13,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value};
 
 use super::calls::Answer;
-use super::directory::{missing, status};
+use super::directory::{check_group, status};
 use super::extract::{self, Body, Path, Query};
 use super::page::{Page, page};
 use crate::engine::Engine;
@@ -34,10 +34,6 @@ impl JsonSchema for Membership {
         schema.remove("required");
         schema
     }
-}
-
-fn check_group(directory: &Directory, name: &Name) -> Result<(), Error> {
-    directory.group_settings(name).map(drop).ok_or_else(|| missing("group", name))
 }
 
 pub fn find<'a>(directory: &'a Directory, group: &Name, user: &Id) -> Result<&'a Member, Error> {

@@ -16,7 +16,9 @@ use serde_json::{Map, Value};
 use tokio::sync::oneshot;
 
 use super::calls::Answer;
-use super::directory::{GroupView, LARGEST_LIST, UserView, edit_group, edit_user, missing};
+use super::directory::{
+    GroupView, LARGEST_LIST, UserView, check_group, edit_group, edit_user, missing,
+};
 use super::extract::{Body, Path};
 use super::operation::{Operation, Output};
 use super::rendered::Rendered;
@@ -55,7 +57,7 @@ impl<T: Output> Output for (HeaderMap, T) {
 }
 
 /// A header is ASCII, and this one's text is in quotes.
-fn warning(text: &str) -> Option<HeaderValue> {
+pub fn warning(text: &str) -> Option<HeaderValue> {
     const UNFIT: &AsciiSet = &CONTROLS.add(b'"').add(b'\\');
     format!("299 - \"{}\"", utf8_percent_encode(text, UNFIT)).try_into().ok()
 }
@@ -86,7 +88,7 @@ pub async fn group(
 ) -> Answer<Rendered<GroupView>> {
     let change = edit_group(engine, name, move |directory, name| {
         let patch = Patch::of_json(Kind::Groups, fields)?;
-        directory.group_settings(name).ok_or_else(|| missing("group", name))?;
+        check_group(directory, name)?;
         Ok(edit::group(directory, name, patch, true, &mut Differences::default())?)
     });
     Ok(change.await?.1)

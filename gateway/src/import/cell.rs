@@ -37,8 +37,7 @@ pub fn is_id(cell: &str) -> bool {
 pub fn visible_name(name: &str) -> String {
     let mut visible = String::with_capacity(name.len());
     for c in name.chars() {
-        let shapes = matches!(c, '\u{200c}' | '\u{200d}' | '\u{fe00}'..='\u{fe0f}');
-        if !is_invisible(c) || shapes && visible.ends_with(|own: char| !own.is_ascii()) {
+        if !invisible::is_hidden(c, visible.chars().next_back().unwrap_or(' ')) {
             visible.push(c);
         }
     }

@@ -109,7 +109,12 @@ impl Roster {
 
     /// How many may yet answer.
     pub fn pending(&self) -> usize {
-        self.ringing.len() + self.to_invite.len() + self.unlisted.left()
+        self.ringing.len() + self.uninvited()
+    }
+
+    /// How many may yet be invited.
+    pub fn uninvited(&self) -> usize {
+        self.to_invite.len() + self.unlisted.left()
     }
 
     pub fn sessions(&self) -> Vec<SessionId> {

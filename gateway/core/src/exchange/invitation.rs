@@ -105,7 +105,7 @@ impl<P: Plane> Exchange<P> {
         });
         next.inspect(|user| self.invite(name, user));
         self.unreviewed.insert(name.clone());
-        self.rosters.get(name).is_some_and(|own| own.to_invite.len() + own.unlisted.left() > 0)
+        self.rosters.get(name).is_some_and(|own| own.uninvited() > 0)
     }
 
     pub(super) fn invite(&mut self, name: &Name, user: &Name) {
@@ -137,7 +137,7 @@ impl<P: Plane> Exchange<P> {
         users
             .retain(|user| !roster.declined.contains(user) && roster.enlisted.insert(user.clone()));
         roster.to_invite.extend(users);
-        if roster.to_invite.len() + roster.unlisted.left() > 0 {
+        if roster.uninvited() > 0 {
             self.chores.add(Chore::Invite(name.clone()));
         }
     }
